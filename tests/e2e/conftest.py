@@ -13,6 +13,11 @@ from .jaeger_build import MODULE, executable
 pytest.register_assert_rewrite("tests.e2e.environments")
 
 
+def pytest_itemcollected(item):
+    """Allow the tests of this folder half an hour: they fill environments or build Jaeger."""
+    item.add_marker(pytest.mark.timeout(1800))
+
+
 def free_ports(count):
     with ExitStack() as stack:
         held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
