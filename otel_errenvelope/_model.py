@@ -11,6 +11,7 @@ Undecoded = Literal["too_large", "too_slow", "unreadable", "malformed", "streami
 #: Why no whole answer came.
 Cause = Literal[
     "pool_timeout",
+    "local",
     "dns",
     "refused",
     "connect_timeout",
@@ -53,6 +54,7 @@ TRANSIENT = frozenset({Category.RATE_LIMIT, Category.UNAVAILABLE, Category.SERVE
 
 _FAULT_BY_CAUSE: dict[Cause, Fault] = {
     "pool_timeout": "caller",
+    "local": "caller",
     "dns": "network",
     "refused": "network",
     "connect_timeout": "network",
