@@ -25,6 +25,8 @@ _MAX_POLICIES = 8
 _LATE_ANSWER = 30
 # No duration is written with this many characters, and every moment is.
 _LENGTH_OF_MOMENT = 10
+# The years 2001 to 2286. A `Date` outside them comes from no working clock.
+_EARLIEST, _LATEST = 1e9, 1e10
 
 
 class Reading(NamedTuple):
@@ -56,9 +58,13 @@ def readers_for(headers: tuple[str, ...], profile: Profile | None) -> list[Reade
 
 
 def seconds_to_reset(reset: str, date: str | None, now: float) -> float | None:
-    """It is negative for a reset that was long past when the response came, as from a cache."""
-    with suppress(ValueError, OverflowError):  # Without a date, our own clock will do.
-        now = parsedate_to_datetime(date or "").timestamp()
+    """Return the time until a reset, by the server's clock if `date` is sound, else by `now`.
+
+    It is negative for a reset that was long past when the response came, as from a cache.
+    """
+    with suppress(ValueError, OverflowError, IndexError, TypeError):
+        stated = parsedate_to_datetime(date or "").timestamp()
+        now = stated if _EARLIEST <= stated < _LATEST else now
     seconds = waits.seconds(reset, {"date": formatdate(now)})
     if seconds != 0 or len(reset) < _LENGTH_OF_MOMENT:
         return seconds

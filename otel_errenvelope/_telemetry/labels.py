@@ -29,34 +29,34 @@ class Labels:
         self._codes_taken: Counter[bool] = Counter()
         self._recent: dict[object, dict[str, Scalar]] = {}
 
-    def host(self, host: str, vendor: str | None, *, has_failed: bool) -> str:
+    def host(self, host: str, vendor: str | None, status: int) -> str:
         host = shortened(host)
         if host not in self._hosts:
-            allowance = vendor or has_failed
+            allowance = vendor or not 0 < status < 400
             if self._hosts_taken[allowance] >= MAX_HOSTS:
                 return OTHER
             self._hosts_taken[allowance] += 1
             self._hosts.add(host)
         return host
 
-    def of_call(self, host: str, vendor: str | None) -> dict[str, Scalar]:
-        """For a call that has failed."""
-        return labelled(self.host(host, vendor, has_failed=True), vendor)
+    def of_call(self, host: str, vendor: str | None, status: int = 0) -> dict[str, Scalar]:
+        """Return the labels that a call with this status has. The status 0 is no response."""
+        return labelled(self.host(host, vendor, status), vendor)
 
-    def of_error(self, host: str, error: VendorError) -> dict[str, Scalar]:
+    def of_error(self, host: str, status: int, error: VendorError) -> dict[str, Scalar]:
         verdict = (error.category, error.retryable, error.fault, error.cause)
         key = (host, error.vendor, error.code, verdict)
         labels = self._recent.get(key)
         if labels is None:
-            labels = self._admit(host, error)
+            labels = self._admit(host, status, error)
             if len(self._recent) >= MAX_CODES:
                 self._recent.clear()
             if labels[attributes.SERVER_ADDRESS] != OTHER:  # A success may yet admit the host.
                 self._recent[key] = labels
         return labels
 
-    def _admit(self, host: str, error: VendorError) -> dict[str, Scalar]:
-        labels = self.of_call(host, error.vendor)
+    def _admit(self, host: str, status: int, error: VendorError) -> dict[str, Scalar]:
+        labels = self.of_call(host, error.vendor, status)
         if error.code is not None:
             known = self._codes.setdefault(str(labels[attributes.SERVER_ADDRESS]), set())
             allowance = error.vendor is not None

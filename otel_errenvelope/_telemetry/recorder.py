@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 from opentelemetry import context, metrics, trace
 from opentelemetry.trace import Span, SpanContext, SpanKind, StatusCode
 
@@ -35,6 +37,12 @@ class Recorder:
         self._retries = meter.create_counter(
             "errenvelope.retries", "{retry}", "Requests sent again, by what came of them."
         )
+        self._resends = meter.create_counter(
+            "errenvelope.resends", "{resend}", "Attempts that repeat a failed one, by its error."
+        )
+        self._abandoned = meter.create_counter(
+            "errenvelope.abandoned", "{call}", "Calls whose caller stopped waiting for a response."
+        )
         self.traffic = traffic_of(meter_provider, meter)
         self._labels = self.traffic.labels
 
@@ -50,18 +58,36 @@ class Recorder:
             if _ERROR_TYPE not in getattr(span, "attributes", ()):
                 span.set_attribute(_ERROR_TYPE, error.code or error.cause or error.category.value)
 
-    def count(self, span: Span, head: Head, decoded: DecodedError, began: float) -> None:
-        """Put an error in the metrics and the log. `began` is from `error_log.last_start()`."""
+    def count(
+        self, span: Span, head: Head, decoded: DecodedError, began: float
+    ) -> Mapping[str, Scalar]:
+        """Put an error in the metrics and the log, and return its labels for `count_resend`.
+
+        `began` is from `error_log.last_start()`.
+        """
+        self.traffic.catch_up()
+        labels = self._labels.of_error(head.host, head.status, decoded.error)
         # An exemplar and a log record lead to the current span, and ours may no longer be current.
         is_elsewhere = span.is_recording() and trace.get_current_span() is not span
         token = context.attach(trace.set_span_in_context(span)) if is_elsewhere else None
         try:
-            self._errors.add(1, self._labels.of_error(head.host, decoded.error))
+            self._add(self._errors, labels)
             if self.log is not None:
                 self.log.write(Subject(head.method, head.url, head.host, began), decoded)
         finally:
             if token is not None:
                 context.detach(token)
+        return labels
+
+    def count_resend(self, labels: Mapping[str, Scalar]) -> None:
+        """Count an attempt that repeats a failed one. `count` returned `labels` for the failure."""
+        self._add(self._resends, labels)
+
+    def count_abandoned(self, head: Head) -> None:
+        """Count an attempt that its caller stopped waiting for, after `traffic.count` has."""
+        self.traffic.catch_up()
+        vendor = None if head.profile is None else head.profile.name
+        self._add(self._abandoned, self._labels.of_call(head.host, vendor, head.status))
 
     def start_stream_span(
         self, parent: SpanContext, method: str, start_time: int, failure: BaseException | None
@@ -77,5 +103,15 @@ class Recorder:
         )
 
     def retry(self, host: str, vendor: str | None, outcome: str) -> None:
+        self.traffic.catch_up()
         labels = self._labels.of_call(host, vendor)
-        self._retries.add(1, {**labels, attributes.RETRY_OUTCOME: outcome})
+        self._add(self._retries, {**labels, attributes.RETRY_OUTCOME: outcome})
+
+    def _add(self, counter: metrics.Counter, labels: Mapping[str, Scalar]) -> None:
+        """Give the SDK the host's calls, and then add one to `counter`.
+
+        A forked child inherits all that the SDK has, so that must never be an error without a call.
+        """
+        host, vendor = labels[attributes.SERVER_ADDRESS], labels.get(attributes.VENDOR)
+        self.traffic.hand_over((str(host), None if vendor is None else str(vendor)))
+        counter.add(1, labels)

@@ -12,12 +12,14 @@ from opentelemetry.sdk.trace.sampling import ALWAYS_OFF
 from otel_errenvelope import instrument, uninstrument, with_retries
 from tests.support.callers import every_caller, only
 from tests.support.clients import resolved
+from tests.support.processes import python
 from tests.support.server import DROP, Raw, Reply, failure
 from tests.support.telemetry import Telemetry
 
 pytestmark = pytest.mark.usefixtures("patience")
 
 CALLS, ERRORS = "errenvelope.calls", "errenvelope.errors"
+EVENTS = {"Content-Type": "text/event-stream"}
 
 
 @every_caller
@@ -151,6 +153,87 @@ async def test_deltas_across_a_fork(caller, server, telemetry):
             os._exit(99)
     assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 2
     assert [telemetry.total(CALLS), telemetry.total(CALLS)] == [1, 0]
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@only("requests")
+@pytest.mark.parametrize("temporality", ["DELTA", "CUMULATIVE"])
+@pytest.mark.parametrize("outcome", [failure(500), Raw(DROP), Reply(200, {"ok": False})])
+async def test_a_child_inherits_no_error_without_its_call(
+    caller, server, telemetry, temporality, outcome
+):
+    """gunicorn's --preload forks workers from a process that may have made calls."""
+    telemetry.reader = InMemoryMetricReader({Counter: AggregationTemporality[temporality]})
+    meters = MeterProvider([telemetry.reader], shutdown_on_exit=False)
+    instrument(meter_provider=meters, **telemetry.tracing, hosts={server.host: "slack"})
+    server.script(outcome)
+    with suppress(OSError):
+        await caller.fetch(f"{server.url}/api/chat.postMessage")
+    if (child := os.fork()) == 0:
+        try:
+            [scope] = [
+                scope
+                for scope in telemetry.reader.get_metrics_data().resource_metrics[0].scope_metrics
+                if scope.scope.name == "otel_errenvelope"
+            ]
+            counts = {each.name: each.data.data_points[0].value for each in scope.metrics}
+            os._exit(10 * counts.get(CALLS, 0) + counts.get(ERRORS, 0))
+        finally:
+            os._exit(99)
+    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 11
+
+
+@only("requests")
+async def test_a_failure_in_a_2xx_has_the_host_label_of_its_call(caller, server, telemetry):
+    import requests
+
+    telemetry.instrument()
+    with requests.Session() as session:
+        session.proxies["http"] = server.url
+        for number in range(100):
+            session.get(f"http://site{number}.test/")
+        server.script(Reply(200, b'event: error\ndata: {"error": {"code": "x"}}\n\n', EVENTS))
+        session.get("http://late.test/")
+    other = ({"server.address": "_OTHER"}, 1)
+    assert [labels["server.address"] for labels, _ in telemetry.points(ERRORS)] == ["_OTHER"]
+    assert other in telemetry.points(CALLS)
+
+
+_SWITCHING = """
+import sys, urllib.request
+from opentelemetry import metrics
+from otel_errenvelope import instrument, uninstrument
+from tests.support.telemetry import Telemetry
+
+telemetry = Telemetry()
+meters = telemetry.providers["meter_provider"]
+given = {"own": meters, "stand-in": metrics.get_meter_provider(), "default": None}
+for step in sys.argv[2:]:
+    if step == "set":
+        metrics.set_meter_provider(meters)
+    elif step == "call":
+        urllib.request.urlopen(sys.argv[1]).close()
+    else:
+        uninstrument()
+        instrument(meter_provider=given[step], **telemetry.tracing)
+print(telemetry.total("errenvelope.calls"), telemetry.total("errenvelope.rate_limit.remaining"))
+"""
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        "own call set default call",
+        "own call set own call",
+        "own call default set call",
+        "default set call own call",
+        "default own call set default call",
+        "stand-in set call stand-in call",
+    ],
+)
+def test_a_provider_that_becomes_global(server, steps):
+    server.script(*(Reply(200, {}, {"X-RateLimit-Remaining": left}) for left in (8, 7)))
+    assert python(_SWITCHING, server.url, *steps.split()).stdout.split() == ["2", "7"]
 
 
 @only("httpx")

@@ -138,6 +138,10 @@ def clock(monkeypatch):
         ([usual(50, 100), usual(10, 100), usual(30, 100)], (10, 100)),
         ([usual(20, 10000), usual(5, 10)], (20, 10000)),
         ([usual(10, 100), 30, usual(90, 100), 31], (90, 100)),
+        ([usual(5, 100), 30, usual(20, 100), 10, usual(90, 100), 25], (20, 100)),
+        ([usual(0, 100, "2s"), usual(10, 100), usual(90, 100), 3], (10, 100)),
+        ([usual(5, 100), 30, *(usual(n, 100) for n in range(20, 60)), 35], (20, 100)),
+        ([*(step for n in range(20) for step in (usual(n, 100), 7))], (12, 100)),
         ([usual(0, 100, "2s"), 3, usual(99, 100)], (99, 100)),
         ([usual(10, 100, 1), 59], (10, 100)),
         ([usual(10, 100), 61], None),
@@ -166,6 +170,40 @@ async def test_a_reset_goes_by_the_servers_clock(caller, server, telemetry, cloc
     await caller.fetch(server.url)
     clock.now += 590
     assert readings(telemetry) == {"requests": (0, 10)}
+
+
+ABSURD_DATES = [
+    "Fri, 31 Dec 9999 23:59:59 -2359",
+    "Fri, 31 Dec 9999 23:59:59 GMT",
+    "Mon, 01 Jan 0001 00:00:00 GMT",
+    "Thu, 01 Jan 1970 00:00:00 GMT",
+    "Thu, 01 Jan 99999999999999999999 00:00:00 GMT",
+    "Thu, 01 Jan 2026 00:00:00 +99999999999999999999",
+    "Thu, 01 Jan 2026 , GMT",
+]
+
+
+@only("urllib")
+@pytest.mark.parametrize("date", ABSURD_DATES)
+async def test_an_absurd_date_gives_way_to_our_clock(caller, server, telemetry, clock, date):
+    telemetry.instrument()
+    server.script(Reply(200, {}, usual(3, 10, int(clock.now) + 600) | {"Date": date}))
+    await caller.fetch(server.url)
+    clock.now += 590
+    assert readings(telemetry) == {"requests": (3, 10)}
+    clock.now += 20
+    assert readings(telemetry) == {}
+
+
+@only("urllib")
+@pytest.mark.parametrize(
+    "reset", ["nan", "inf", "-1", "1e308", "9" * 400, "9999-12-31T23:59:59-23:59", "," * 99]
+)
+async def test_an_absurd_reset_costs_no_reading(caller, server, telemetry, reset):
+    telemetry.instrument()
+    server.script(Reply(200, {}, usual(3, 10, reset)))
+    await caller.fetch(server.url)
+    assert readings(telemetry) == {"requests": (3, 10)}
 
 
 @only("urllib")
