@@ -71,11 +71,15 @@ class UrllibClient(Client[Response]):
 
     def _opening(self, do_open: Function) -> Function:
         def hook(
-            handler: object, http_class: object, req: urllib.request.Request, **kwargs: object
+            handler: object,
+            http_class: object,
+            req: urllib.request.Request,
+            *args: object,
+            **kwargs: object,
         ) -> object:
             with observe(self, _Request(req)) as call:
                 try:
-                    response = do_open(handler, http_class, req, **kwargs)
+                    response = do_open(handler, http_class, req, *args, **kwargs)
                 except URLError as error:
                     call.failed(error, partial(self._failure_to_open, req))
                     raise
@@ -96,17 +100,17 @@ class UrllibClient(Client[Response]):
 
 
 class _Request:
-    """Its headers are gathered only for the few calls that need them."""
+    """Describes a request without keeping its body, since the response keeps this object."""
 
     def __init__(self, request: urllib.request.Request) -> None:
         self.method = request.get_method().upper()
         self.url = request.full_url
-        self._request = request
+        self._headers = (request.unredirected_hdrs, request.headers)
 
     @property
     def headers(self) -> dict[str, str]:
         # A redirect capitalises the names that it copies.
-        return {name.lower(): value for name, value in self._request.header_items()}
+        return {name.lower(): value for part in self._headers for name, value in part.items()}
 
 
 def _source_of(response: Response) -> object:
@@ -140,11 +144,11 @@ def _reading(read: Function) -> Function:
 
 
 def _reading_into(readinto: Function) -> Function:
-    def hook(response: HTTPResponse, b: bytearray) -> object:
+    def hook(response: HTTPResponse, b: bytearray, *args: object, **kwargs: object) -> object:
         reads: files.Reads | None = getattr(response, files.READS, None)
         if reads is None or not reads.is_ready:
-            return readinto(response, b)
-        size = reads.call(readinto, response, b)
+            return readinto(response, b, *args, **kwargs)
+        size = reads.call(readinto, response, b, *args, **kwargs)
         _report(reads.listener, response, bytes(memoryview(b).cast("B")[:size]))
         return size
 

@@ -10,7 +10,7 @@ import asyncio
 import copy
 import weakref
 from collections.abc import AsyncIterator, Awaitable, Callable
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 from aiohttp import ClientResponse, StreamReader
 
@@ -103,42 +103,42 @@ class ListeningContent(PROXY):  # type: ignore[misc]
     def stop_listening(self) -> None:
         self._self_listener.close(self.peek)
 
-    async def read(self, n: int = -1) -> bytes:
-        return self._feed(await self._await(self.__wrapped__.read(n)))
+    async def read(self, *args: object, **kwargs: object) -> bytes:
+        return self._feed(await self._await(self.__wrapped__.read(*args, **kwargs)))
 
-    async def readany(self) -> bytes:
-        return self._feed(await self._await(self.__wrapped__.readany()))
+    async def readany(self, *args: object, **kwargs: object) -> bytes:
+        return self._feed(await self._await(self.__wrapped__.readany(*args, **kwargs)))
 
-    async def readexactly(self, n: int) -> bytes:
-        return self._feed(await self._await(self.__wrapped__.readexactly(n)))
+    async def readexactly(self, *args: object, **kwargs: object) -> bytes:
+        return self._feed(await self._await(self.__wrapped__.readexactly(*args, **kwargs)))
 
-    async def readline(self, **options: object) -> bytes:
-        return self._feed(await self._await(self.__wrapped__.readline(**options)))
+    async def readline(self, *args: object, **kwargs: object) -> bytes:
+        return self._feed(await self._await(self.__wrapped__.readline(*args, **kwargs)))
 
-    async def readuntil(self, *args: object, **options: object) -> bytes:
-        return self._feed(await self._await(self.__wrapped__.readuntil(*args, **options)))
+    async def readuntil(self, *args: object, **kwargs: object) -> bytes:
+        return self._feed(await self._await(self.__wrapped__.readuntil(*args, **kwargs)))
 
-    async def readchunk(self) -> tuple[bytes, bool]:
-        chunk: tuple[bytes, bool] = await self._await(self.__wrapped__.readchunk())
+    async def readchunk(self, *args: object, **kwargs: object) -> tuple[bytes, bool]:
+        chunk: tuple[bytes, bool] = await self._await(self.__wrapped__.readchunk(*args, **kwargs))
         self._feed(chunk[0])
         return chunk
 
-    def read_nowait(self, n: int = -1) -> bytes:
-        return self._feed(self.__wrapped__.read_nowait(n))
+    def read_nowait(self, *args: object, **kwargs: object) -> bytes:
+        return self._feed(self.__wrapped__.read_nowait(*args, **kwargs))
 
     # The reader's own iterators would call its reading methods, and not ours.
 
     def __aiter__(self) -> AsyncIterator[bytes]:
         return StreamReader.__aiter__(self)
 
-    def iter_any(self) -> AsyncIterator[bytes]:
-        return StreamReader.iter_any(self)
+    def iter_any(self, *args: Any, **kwargs: Any) -> AsyncIterator[bytes]:
+        return StreamReader.iter_any(self, *args, **kwargs)
 
-    def iter_chunked(self, n: int) -> AsyncIterator[bytes]:
-        return StreamReader.iter_chunked(self, n)
+    def iter_chunked(self, *args: Any, **kwargs: Any) -> AsyncIterator[bytes]:
+        return StreamReader.iter_chunked(self, *args, **kwargs)
 
-    def iter_chunks(self) -> AsyncIterator[tuple[bytes, bool]]:
-        return StreamReader.iter_chunks(self)
+    def iter_chunks(self, *args: Any, **kwargs: Any) -> AsyncIterator[tuple[bytes, bool]]:
+        return StreamReader.iter_chunks(self, *args, **kwargs)
 
     async def _await(self, read: Awaitable[T]) -> T:
         self._self_is_reading = True
