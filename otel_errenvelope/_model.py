@@ -6,6 +6,8 @@ from enum import Enum
 from types import MappingProxyType
 from typing import Literal, NamedTuple, Protocol, cast
 
+from . import _subclassing
+
 Scalar = str | bool | int | float
 Undecoded = Literal["too_large", "too_slow", "unreadable", "malformed", "streaming"]
 #: Why no whole answer came.
@@ -108,12 +110,20 @@ class VendorError:
     fault: Fault = field(default=cast("Fault", None), compare=False)
 
     def __post_init__(self) -> None:
-        if not self.fault:
-            object.__setattr__(self, "fault", usual_fault(self.category, self.cause))
+        if not _subclassing.redefines(type(self), VendorError, "fault") and not self.fault:
+            cause = None if _subclassing.is_property(type(self), "cause") else self.cause
+            is_known = isinstance(cause, str) and cause in _FAULT_BY_CAUSE
+            object.__setattr__(
+                self, "fault", usual_fault(self.category, cause if is_known else None)
+            )
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(state)
-        self.__post_init__()  # Pickles of 0.1 and 0.2 have no fault.
+    def __init_subclass__(cls, **kwargs: object) -> None:
+        super().__init_subclass__(**kwargs)
+        _subclassing.adapt(cls, VendorError.__setstate__)
+
+    def __setstate__(self, state: object) -> None:
+        _subclassing.restore(self, VendorError, state)
+        VendorError.__post_init__(self)  # Pickles of 0.1 and 0.2 have no fault.
 
 
 # Pickles name a class by its module, and this name is the one that stays. Annotations in here are

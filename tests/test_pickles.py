@@ -4,6 +4,7 @@ The files in stored_pickles/ were written by those releases, and are never made 
 """
 
 import base64
+import copy
 import pickle
 import re
 import typing
@@ -13,6 +14,7 @@ import pytest
 
 import otel_errenvelope
 from otel_errenvelope import Category, RetryEvent, RetryPolicy, VendorError
+from tests.support import subclasses
 from tests.support.processes import python
 from tests.support.server import Reply
 
@@ -66,6 +68,36 @@ def test_loading_can_be_the_first_use_of_the_package(file, server):
     assert len(server.received) == 2
 
 
+def test_a_stored_cause_and_fault_are_kept():
+    stored = pickle.loads((STORED / "0.3.pickle").read_bytes())
+    assert (stored["no_response"].cause, stored["no_response"].fault) == ("dns", "network")
+    assert (stored["blocked"].cause, stored["blocked"].fault) == (None, "network")
+
+
+def assert_is_whole(error):
+    wanted = {"attempt": 1, "cause": None, "fault": "vendor"}
+    if type(error) is subclasses.Properties:
+        wanted |= {"cause": "status 503", "fault": None}
+    wanted |= subclasses.COMMON | subclasses.OWN[type(error)]
+    assert {name: getattr(error, name) for name in wanted} == wanted
+
+
+@pytest.mark.parametrize("kind", subclasses.OWN)
+def test_a_subclass_keeps_its_own_fields(kind):
+    error = kind(**subclasses.COMMON, **subclasses.OWN[kind])
+    for each in (error, copy.copy(error), pickle.loads(pickle.dumps(error))):
+        assert_is_whole(each)
+
+
+# 0.3 could not make the three that have a `cause` of their own.
+@pytest.mark.parametrize(("release", "count"), [("0.1", 7), ("0.2", 7), ("0.3", 4)])
+def test_stored_subclasses_load_whole(release, count):
+    errors = pickle.loads((STORED / "subclasses" / f"{release}.pickle").read_bytes())
+    assert len(errors) == count
+    for error in errors:
+        assert_is_whole(error)
+
+
 WHOLE = """
 import base64, pickle, sys, requests
 class Whole(requests.Session):
@@ -73,7 +105,7 @@ class Whole(requests.Session):
 """
 
 
-@pytest.mark.parametrize("release", ["0.1", "0.2"])
+@pytest.mark.parametrize("release", ["0.1", "0.2", "0.3"])
 def test_a_stored_session_that_pickled_all_of_itself_retries(server, release):
     load = """
 session = pickle.load(open(sys.argv[1], "rb"))

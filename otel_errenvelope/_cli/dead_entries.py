@@ -70,7 +70,7 @@ def _checks(top: Table, profile: Profile) -> Iterator[tuple[Table, str, _Check]]
 
     def host(text: str) -> str | None:
         name, slash, path = text.partition("/")
-        if "*" not in name and any_glob(profile.except_hosts, _url.split(name).host):
+        if "*" not in name and any_glob(profile.layers[0].except_hosts, _url.split(name).host):
             return "is also left out by except_hosts; narrow that"
         if placeholder := re.search(_PLACEHOLDER, slash + path):
             start = (slash + path)[: placeholder.start()].rpartition("/")[0]

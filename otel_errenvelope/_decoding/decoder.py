@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from .._guard import Guard
 from .._model import Body, Category, DecodedError, HeaderPairs, ParsedError, VendorError
@@ -92,6 +93,7 @@ def read_failure(
     *,
     code: str | None = None,
     request: RequestLine = UNKNOWN_REQUEST,
+    settled: Verdict | None = None,
 ) -> DecodedError:
     """Decode a parsed document that is known to be a failure, whatever the status.
 
@@ -99,6 +101,7 @@ def read_failure(
     """
     with _DECODING:
         facts = _facts(request, status, headers, document, profile, code, None)
+        facts.settled = settled
         if facts.status < 400 and facts.code is None:
             facts.if_unexplained = _BROKE_OFF
         decoded = _judge(facts, profile, is_partial=False)
@@ -118,31 +121,34 @@ def read_block(
 ) -> DecodedError | None:
     """Decode an error that something in front of the vendor gave, or else return `None`.
 
-    The vendor did not write it, so its profile gives only its name.
+    The vendor did not write it, so of its profile only the user's part applies.
     """
     block = blocks.find(status, headers, document, body, limit, request.url)
     if block is None:
         return None
-    facts = _facts(request, status, headers, document, None, None, None)
-    verdict, wait = Verdict(block.category, False, ""), facts.wait
+    users = profile and profile.users
+    facts = _facts(request, status, headers, document, users, None, None)
+    verdict = Verdict(block.category, False, "")
     if block.category is Category.RATE_LIMIT:
         facts.status = 429
-        verdict, wait = verdicts.judge(facts, None)
-    error = VendorError(
-        status=status,
-        vendor=profile.name if profile else None,
+        verdict, facts.wait = verdicts.judge(facts, None)
+    facts.settled = verdict._replace(rule=f"{block.by} answered in place of the vendor")
+    facts.is_block = True
+    facts.request_id = as_request_id(block.request_id) or facts.request_id
+    if not (users and users.names_code(facts.code)):
         # The general rules would take a firewall's reference for a code.
-        code=block.code or (facts.code if block.cause else None),
-        request_id=as_request_id(block.request_id) or facts.request_id,
-        retryable=verdict.retryable,
-        retry_after=wait,
-        category=verdict.category,
-        message=facts.message,
+        facts.code = block.code or (facts.code if block.cause else None)
+    decoded = _judge(facts, users, is_partial=False)
+    error = decoded.error
+    error = replace(
+        error,
+        vendor=profile.name if profile else None,
         cause=block.cause,
-        fault=block.fault,
+        fault="none" if error.fault == "none" else block.fault,
     )
-    rule = f"{block.by} answered in place of the vendor"
-    return DecodedError(error, rule, arrived=True, was_refused=status == 429 and error.retryable)
+    is_users_limit = error.category is Category.RATE_LIMIT and error.category != verdict.category
+    was_refused = error.retryable and (status == 429 or is_users_limit)
+    return decoded._replace(error=error, arrived=True, was_refused=was_refused)
 
 
 def header_request_id(headers: dict[str, str], profile: Profile | None) -> str | None:
@@ -209,14 +215,14 @@ def _judge(facts: Facts, profile: Profile | None, is_partial: bool) -> DecodedEr
     )
     rule = verdict.rule
     if profile is not None and profile.hook is not None:
-        refined = hooks.refine(profile.hook, error, facts.headers, facts.document)
+        refined = hooks.refine(profile.hook, error, facts)
         if refined is not error:
             error, rule = refined, f"profile {profile.name}: hook {profile.hook}"
     was_refused = not is_partial and refusals.was_refused(
         facts, error.category, is_from_prose=verdict.is_from_prose
     )
     decoded = DecodedError(error, rule, partial=is_partial, was_refused=was_refused)
-    if profile is not None and profile.refusals and not was_refused:
+    if profile is not None and profile.refusals:
         decoded = decoded._replace(has_envelope=refusals.has_envelope(facts, profile))
     return decoded.as_expected() if profile and verdicts.is_expected(facts, profile) else decoded
 
@@ -239,9 +245,10 @@ def _apply(profile: Profile, facts: Facts) -> None:
         facts.request_id = facts.request_id or as_request_id(value)
     for value in values_at(profile.message, headers, document):
         facts.message = facts.message or as_message(value)
-    for locations, unit in ((profile.retry_after_ms, 0.001), (profile.retry_after, 1.0)):
-        for value in values_at(locations, headers, document) if locations else ():
-            facts.wait = seconds(value, headers, unit) if facts.wait is None else facts.wait
+    for layer in profile.layers:
+        for locations, unit in ((layer.retry_after_ms, 0.001), (layer.retry_after, 1.0)):
+            for value in values_at(locations, headers, document) if locations else ():
+                facts.wait = seconds(value, headers, unit) if facts.wait is None else facts.wait
     for key, locations in profile.details.items():
         for location in locations:
             for value in _details_at(location, headers, document):

@@ -83,6 +83,10 @@ class Facts:
     request = UNKNOWN_REQUEST
     #: The verdict if nothing in the response explains the failure. By default, the status's.
     if_unexplained: Verdict | None = None
+    #: The verdict of a block's sign or a batch's table. Only the user's profile can overrule it.
+    settled: Verdict | None = None
+    #: Something in front of the vendor gave this response.
+    is_block = False
     _nodes: list[Node] | None = None
 
     def __init__(self, status: int, headers: dict[str, str], document: object) -> None:

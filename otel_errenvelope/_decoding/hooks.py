@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from pkgutil import resolve_name
@@ -10,6 +11,7 @@ from pkgutil import resolve_name
 from .._guard import Guard, warn_once
 from .._model import Category, VendorError, usual_fault
 from .._text import as_detail, shortened
+from .envelope import Facts
 from .waits import seconds
 
 Hook = Callable[[VendorError, Mapping[str, str], object], VendorError | None]
@@ -32,11 +34,14 @@ def _resolved(name: str) -> Hook | None:
         return None
 
 
-def refine(name: str, error: VendorError, headers: dict[str, str], document: object) -> VendorError:
+def refine(name: str, error: VendorError, facts: Facts) -> VendorError:
     """The hook's answer, made fit for a span; or `error`, if it has none or fails."""
-    with Guard(f"running the profile hook {name}", runs_users_code=True):
+    headers = facts.headers
+    # A hook is written for the vendor's envelope, so its failure on a firewall's page is no fault.
+    guard = Guard(f"running the profile hook {name}", runs_users_code=True)
+    with suppress(Exception) if facts.is_block else guard:
         hook = _resolved(name)
-        answer = hook(error, dict(headers), document) if hook else None
+        answer = hook(error, dict(headers), facts.document) if hook else None
         if answer is None or answer == error:
             return error
         details = {str(key): as_detail(value) for key, value in answer.details.items()}

@@ -24,7 +24,7 @@ from .._profiles.patterns import RouteTarget
 from .._profiles.schema import Batch, Profile, SuccessError
 from . import batches, decoder, streams, successes
 from .credentials import credentials, is_echo, without_echoes
-from .envelope import RequestLine
+from .envelope import RequestLine, Verdict
 
 
 class Head(NamedTuple):
@@ -113,23 +113,12 @@ def decode_body(
     head: Head, body: Body, parsed: ParsedError | ParsedResult | None = None
 ) -> DecodedError | None:
     """The error, or `None` for a success."""
-    if isinstance(parsed, ParsedResult):
-        if head.batch is not None:
-            return decode_batch(head, batches.in_document(head.batch, parsed.document))
-        parsed = None
-    if parsed is not None and head.status < 400:
+    if isinstance(parsed, ParsedError) and head.status < 400:
         return decode_event(head, streams.ErrorEvent({"message": parsed.message}, parsed.code))
     headers = head.headers
     if body.is_decompressed and "content-encoding" in headers:
         headers = {name: value for name, value in headers.items() if name != "content-encoding"}
-    if head.batch is not None and (
-        failed := batches.in_body(head.batch, headers, body, head.limit)
-    ):
-        return decode_batch(head, failed, body.problem)
-    decoded = None
-    if head.status >= 400 or head.rules:
-        arguments = (head.status, headers, body, head.limit, head.profile, head.rules, parsed)
-        decoded = decoder.read(*arguments, request=RequestLine(head.method, head.url))
+    decoded = _decode_document(head, headers, body, parsed)
     if head.is_stream and (decoded is None or decoded.undecoded):
         content_type, encoding = headers["content-type"], headers.get("content-encoding", "")
         reader = streams.reader_for(content_type, encoding, head.limit)
@@ -142,6 +131,33 @@ def decode_body(
     return decoded and _without_echoes(head, decoded)
 
 
+def _decode_document(
+    head: Head, headers: dict[str, str], body: Body, parsed: ParsedError | ParsedResult | None
+) -> DecodedError | None:
+    """Decode a body that is no stream. The user's `success_errors` go before a built-in batch."""
+
+    def read(rules: Sequence[successes.SuccessRule]) -> DecodedError | None:
+        error = parsed if isinstance(parsed, ParsedError) else None
+        arguments = (head.status, headers, body, head.limit, head.profile, rules, error)
+        return decoder.read(*arguments, request=RequestLine(head.method, head.url))
+
+    if head.batch is not None:
+        if decoded := read(_rules_before_batch(head)):
+            return decoded
+        if isinstance(parsed, ParsedResult):
+            return decode_batch(head, batches.in_document(head.batch, parsed.document))
+        if failed := batches.in_body(head.batch, headers, body, head.limit):
+            return decode_batch(head, failed, body.problem)
+    return read(head.rules)
+
+
+def _rules_before_batch(head: Head) -> list[successes.SuccessRule]:
+    users = head.profile and head.profile.users
+    if users is None or head.batch in users.batches:
+        return []
+    return [rule for rule in head.rules if rule in users.success_errors]
+
+
 def decode_batch(
     head: Head, failed: batches.FailedBatch | None, problem: Undecoded | None = None
 ) -> DecodedError | None:
@@ -151,15 +167,14 @@ def decode_batch(
     (status, code, document), counts, is_uniform, other_codes = failed
     request = RequestLine(head.method, head.url)
     arguments = (status or head.status, head.headers, document, head.profile)
-    decoded = decoder.read_failure(*arguments, code=code, request=request)
+    settled = None
+    if status is None and code is None and (category := head.batch.category):
+        settled = Verdict(category, category in TRANSIENT, "the profile's category for this batch")
+    decoded = decoder.read_failure(*arguments, code=code, request=request, settled=settled)
     error, rule = replace(decoded.error, status=head.status), decoded.rule
     if other_codes and decoded.is_expected:
         decoded = decoded._replace(is_expected=False)
         error = replace(error, fault=usual_fault(error.category, None))
-    if status is None and code is None and (category := head.batch.category):
-        fault = error.fault if decoded.is_expected else usual_fault(category, None)
-        error = replace(error, category=category, retryable=category in TRANSIENT, fault=fault)
-        rule = "the profile's category for this batch"
     is_partial = counts.size is None or counts.failed != counts.size
     if is_partial:
         error, rule = replace(error, retryable=False), "part of the request may have succeeded"
@@ -218,14 +233,7 @@ def decode_whole(
     rules = successes.rules_for(settings, origin, None, head.url, status)
     start = body if head.batch is not None else body[: limit + 1]
     data = start.encode("utf-8", "replace") if isinstance(start, str) else bytes(start)
-    if head.batch and (failed := batches.in_body(head.batch, head.headers, Body(data), limit)):
-        return decode_batch(head, failed)
-    if status < 400 and not rules:
-        return None
-    request = RequestLine(None, head.url)
-    return decoder.read(
-        status, head.headers, Body(data), limit, head.profile, rules, request=request
-    )
+    return _decode_document(head._replace(rules=rules), head.headers, Body(data), None)
 
 
 def _without_echoes(head: Head, decoded: DecodedError) -> DecodedError:

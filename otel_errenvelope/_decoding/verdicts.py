@@ -31,42 +31,58 @@ _MAY_TELL_OF_A_WAIT = frozenset({Category.RATE_LIMIT, Category.QUOTA, Category.B
 
 
 def judge(facts: Facts, profile: Profile | None) -> tuple[Verdict, float | None]:
-    """The verdict, and the wait that goes with it.
+    """Return the verdict, and the wait that goes with it.
 
-    The vendor's header decides, then its profile, then its body's flag, its words, and the status.
+    What the user's profile says is put on last, so that no built-in rule can undo it.
     """
+    ruling, rule, is_users = _profile_ruling(facts, profile)
+    if facts.settled and not is_users:
+        return facts.settled, facts.wait
+    reads_words = profile is None or profile.heuristics
+    verdict, wait = _by_ruling(facts, ruling, rule, reads_words)
+    is_limit = verdict.category is Category.RATE_LIMIT
+    if verdict.retryable and reads_words and not (ruling and (is_users or ruling.retryable)):
+        verdict = _by_allowance(facts, verdict)
+    verdict = _by_header(facts.headers, verdict)
+    if verdict.retryable and wait is not None and wait > HORIZON:
+        category = Category.QUOTA if is_limit else verdict.category
+        verdict = Verdict(category, False, "the stated wait is well over an hour")
+    elif not (verdict.retryable or is_limit or verdict.category in _MAY_TELL_OF_A_WAIT):
+        wait = facts.wait
+    if ruling and is_users:
+        verdict = verdict._replace(category=ruling.category or verdict.category)
+        if ruling.retryable is not None:
+            verdict = verdict._replace(retryable=ruling.retryable, rule=rule)
+    return verdict, wait
+
+
+def _by_ruling(
+    facts: Facts, ruling: Ruling | None, rule: str, reads_words: bool
+) -> tuple[Verdict, float | None]:
+    """Go by the profile, or else the body's flag, its words, and the status."""
     wait = facts.wait
     if wait is None and facts.message:
         wait = waits.in_message(facts.message, facts.headers)
-    reads_words = profile is None or profile.heuristics
-    ruling, rule = _profile_ruling(facts, profile) if profile else (None, "")
     if ruling is None or ruling.category is None:
-        verdict = by_status(facts.status)
-        if reads_words:
+        verdict = facts.settled or by_status(facts.status)
+        if reads_words and not facts.settled:
             verdict, wait = _by_wording(facts, wait)
         verdict = _by_flag(facts.nodes, verdict)
         if ruling is not None:
             verdict = verdict._replace(retryable=ruling.is_retryable, rule=rule)
     else:
         verdict = Verdict(ruling.category, ruling.is_retryable, rule)
-
-    is_limit = verdict.category is Category.RATE_LIMIT
-    if is_limit and wait is None:
+    if verdict.category is Category.RATE_LIMIT and wait is None:
         wait = waits.until_reset(facts)
-    if verdict.retryable and reads_words and not (ruling and ruling.retryable):
-        verdict = _by_allowance(facts, verdict)
-    for name in [name for name in facts.headers if name.endswith(_HINT_HEADERS)]:
-        hint = _BOOLEANS.get(facts.headers[name].partition(",")[0].strip().lower())
-        if hint is not None:
-            verdict = verdict._replace(retryable=hint, rule=f"the {name} header")
-            break
-
-    if not verdict.retryable:
-        return verdict, wait if is_limit or verdict.category in _MAY_TELL_OF_A_WAIT else facts.wait
-    if wait is not None and wait > HORIZON:
-        category = Category.QUOTA if is_limit else verdict.category
-        verdict = Verdict(category, False, "the stated wait is well over an hour")
     return verdict, wait
+
+
+def _by_header(headers: dict[str, str], verdict: Verdict) -> Verdict:
+    for name in [name for name in headers if name.endswith(_HINT_HEADERS)]:
+        hint = _BOOLEANS.get(headers[name].partition(",")[0].strip().lower())
+        if hint is not None:
+            return verdict._replace(retryable=hint, rule=f"the {name} header")
+    return verdict
 
 
 def is_expected(facts: Facts, profile: Profile) -> bool:
@@ -77,16 +93,21 @@ def is_expected(facts: Facts, profile: Profile) -> bool:
     return False
 
 
-def _profile_ruling(facts: Facts, profile: Profile) -> tuple[Ruling | None, str]:
-    for rule in profile.rules:
-        if rule.ruling is not None and _holds(rule, facts):
-            return rule.ruling, f"profile {profile.name}: the rule for {rule.description}"
-    if facts.code is not None and facts.code in profile.codes:
-        return profile.codes[facts.code], f"profile {profile.name}: code {facts.code}"
-    return None, ""
+def _profile_ruling(facts: Facts, profile: Profile | None) -> tuple[Ruling | None, str, bool]:
+    """Return the ruling, its description, and whether it is the user's."""
+    for layer in profile.layers if profile else ():
+        name = f"profile {profile and profile.name}"
+        for rule in layer.rules:
+            if rule.ruling is not None and _holds(rule, facts):
+                return rule.ruling, f"{name}: the rule for {rule.description}", layer.is_users
+        if facts.code is not None and facts.code in layer.codes:
+            return layer.codes[facts.code], f"{name}: code {facts.code}", layer.is_users
+    return None, "", False
 
 
 def _holds(rule: Rule, facts: Facts) -> bool:
+    if facts.is_block and rule.is_expected and not (rule.codes or rule.phrases or rule.where):
+        return False  # Whoever expects a 403 means the vendor's, and not a firewall's.
     statuses = rule.statuses
     if statuses and facts.status not in statuses and facts.http_status not in statuses:
         return False

@@ -44,7 +44,10 @@ class Origin:
 
     def add(self, pattern: HostPattern, profile: Profile, *, is_gateway: bool) -> None:
         """A gateway stands for all of its vendor's hosts."""
-        if not is_gateway and any_glob(profile.except_hosts, self.host):
+        # Our `except_hosts` narrow only our own patterns, and not those that the user adds.
+        is_inherited = profile.built_in is not None and pattern in profile.built_in.hosts
+        except_hosts = (profile if is_inherited else profile.layers[0]).except_hosts
+        if not is_gateway and any_glob(except_hosts, self.host):
             return
 
         def is_for_here(hosts: tuple[str, ...]) -> bool:

@@ -26,44 +26,62 @@ def can_run_twice(profile: Profile | None, method: str, url: str, headers: Heade
     target = RouteTarget(method, url, headers)
     if profile is None:
         return method in _IDEMPOTENT_METHODS or any(map(target.header_values, _USUAL_KEY_HEADERS))
-    unsafe = best_specificity(profile.unsafe_routes + profile.unsafe_when_refused_routes, target)
-    if best_specificity(profile.read_only_routes, target) > unsafe:
-        return True
-    if method in _IDEMPOTENT_METHODS and not unsafe:
+    for layer in profile.layers:
+        if (is_harmless := _is_harmless(layer, target)) is not None:
+            break
+    else:
+        is_harmless = method in _IDEMPOTENT_METHODS
+    has_key = bool(target.header_values(profile.idempotency_header.lower()))
+    return is_harmless or (has_key and _honours_key(profile, target) is not False)
+
+
+def is_unsafe_for_user(profile: Profile | None, method: str, url: str, headers: Headers) -> bool:
+    """Whether the user's own profile lists this request as unsafe."""
+    users = profile and profile.users
+    return users is not None and _is_harmless(users, RouteTarget(method, url, headers)) is False
+
+
+def _is_harmless(layer: Profile, target: RouteTarget) -> bool | None:
+    """Go by the longest route that matches. Return `None` if none does."""
+    unsafe = best_specificity(layer.unsafe_routes + layer.unsafe_when_refused_routes, target)
+    read_only = best_specificity(layer.read_only_routes, target)
+    return read_only > unsafe if read_only or unsafe else None
+
+
+def _honours_key(profile: Profile, target: RouteTarget) -> bool | None:
+    """Whether the vendor honours an idempotency key here, or `None` if the profile does not say."""
+    first = profile.layers[0]
+    if not first.ignores_idempotency_key and matches_any(first.idempotency_routes, target):
         return True
     if profile.ignores_idempotency_key:
         return False
-    if profile.idempotency_routes and not matches_any(profile.idempotency_routes, target):
-        return False
-    return bool(target.header_values(profile.idempotency_header.lower()))
+    return matches_any(profile.idempotency_routes, target) if profile.idempotency_routes else None
 
 
 def missing_idempotency_header(
     profile: Profile | None, method: str, url: str, headers: Mapping[str, object]
 ) -> str | None:
     """The header to add, if the vendor honours an idempotency key here and the caller sent none."""
-    if profile is None or profile.ignores_idempotency_key or not profile.idempotency_routes:
+    if profile is None or not profile.idempotency_routes or profile.idempotency_header in headers:
         return None
-    if profile.idempotency_header in headers:
-        return None
-    is_honoured = matches_any(profile.idempotency_routes, RouteTarget(method, url, headers))
+    is_honoured = _honours_key(profile, RouteTarget(method, url, headers))
     return profile.idempotency_header if is_honoured else None
 
 
 def was_refused(profile: Profile | None, method: str, url: str, decoded: DecodedError) -> bool:
     """Whether this error shows that the vendor turned the request away before running any of it."""
-    if profile is None:
-        return decoded.was_refused
     target = RouteTarget(method, url)
-    if matches_any(profile.unsafe_when_refused_routes, target):
-        return False
-    return decoded.was_refused or any(
-        not decoded.partial
-        and refusal.error.matches(decoded.error)
-        and matches_any(refusal.routes, target)
-        and (not refusal.needs_envelope or decoded.has_envelope)
-        for refusal in profile.refusals
-    )
+    for layer in profile.layers if profile else ():
+        if matches_any(layer.unsafe_when_refused_routes, target):
+            return False
+        if not decoded.partial and any(
+            refusal.error.matches(decoded.error)
+            and matches_any(refusal.routes, target)
+            and (not refusal.needs_envelope or decoded.has_envelope)
+            for refusal in layer.refusals
+        ):
+            return True
+    return decoded.was_refused
 
 
 def minimum_wait(profile: Profile | None, decoded: DecodedError, attempt: int) -> float:

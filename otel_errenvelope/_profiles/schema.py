@@ -173,3 +173,21 @@ class Profile(NamedTuple):
     idempotency_routes: tuple[Route, ...] = ()
     ignores_idempotency_key: bool = False
     hook: str | None = None
+    #: The fields above hold all that applies. These two hold the part that users' files say, and
+    #: the built-in profile that they extend. In a built-in profile, both are `None`.
+    users: Profile | None = None
+    built_in: Profile | None = None
+    #: This is the `users` part of another profile.
+    is_users: bool = False
+
+    def names_code(self, code: str | None) -> bool:
+        return code in self.codes or any(code in rule.codes for rule in self.rules)
+
+    @property
+    def layers(self) -> tuple[Profile, ...]:
+        """List the parts to ask, the user's first. Whichever has an answer first decides.
+
+        Wherever one key can overrule another, as a rule does a code, ask each layer for all of them
+        in turn. Nothing that we add to a built-in profile can then outrank a user's entry.
+        """
+        return tuple(filter(None, (self.users, self.built_in))) or (self,)

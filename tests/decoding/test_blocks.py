@@ -204,14 +204,16 @@ async def test_a_write_is_resent_only_if_waiting_helps(http, server, waits, repl
     assert len(server.received) == sends
 
 
-def never_asked(error, headers, document):
-    raise AssertionError
+def for_the_vendors_envelope(error, headers, document):
+    return document["error"]
 
 
-async def test_a_profile_gives_a_block_only_its_name(http, server, telemetry, tmp_path):
+async def test_a_profile_that_is_about_the_vendor_gives_a_block_only_its_name(
+    http, server, telemetry, tmp_path
+):
     (tmp_path / "acme.toml").write_text(f"""format = 1
 code = "header:server"
-hook = "{__name__}:never_asked"
+hook = "{__name__}:for_the_vendors_envelope"
 [[rules]]
 status = 403
 category = "rate_limit"
