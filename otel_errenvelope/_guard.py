@@ -13,12 +13,13 @@ from collections.abc import Callable, Iterator
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
+from ._logs import Log
 from ._text import printable
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-logger = logging.getLogger("otel_errenvelope")
+logger = Log("otel_errenvelope")
 
 _MAX_REMEMBERED = 1024
 _MAX_CAUSES = 16
@@ -140,7 +141,7 @@ def _is_clients_own(error: TimeoutError) -> bool:
 
 
 def _is_news(key: object) -> bool:
-    if key in _said or len(_said) >= _MAX_REMEMBERED:
+    if key in _said or len(_said) >= _MAX_REMEMBERED or not logger.accepts(logging.WARNING):
         return False
     _said.add(key)
     return True

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import time
-from contextvars import ContextVar
 from weakref import WeakKeyDictionary
 
 from .._guard import logger
@@ -17,34 +16,29 @@ from .table import Table
 _QUIET_SECONDS = 60
 _WORTH_A_WARNING = ("wait_too_long", "deadline", "budget_exhausted")
 
-_is_warning: ContextVar[bool] = ContextVar("otel_errenvelope_is_warning", default=False)
 # When each host was last warned of. It is kept per `Pacing`, so that `skip_waits()` starts afresh.
 _last_warned: WeakKeyDictionary[Pacing, Table[float]] = WeakKeyDictionary()
 
 
 def warn_of(event: RetryEvent, address: str, began: float, pacing: Pacing) -> None:
-    """A log handler may ship this over HTTP, and that call may be given up on in its turn."""
-    if event.stop_reason == "client_closed" or not logger.isEnabledFor(logging.WARNING):
+    """Log that a call was given up on, at most once a minute for each host."""
+    if event.stop_reason == "client_closed" or not logger.accepts(logging.WARNING):
         return
     if event.attempt == 1 and event.stop_reason not in _WORTH_A_WARNING:
         return
-    if _is_warning.get() or not _takes_turn(address, began, pacing):
+    if not _takes_turn(address, began, pacing):
         return
     outcome = (
         described(event.error) if event.error else f"exception={type(event.exception).__name__}"
     )
-    token = _is_warning.set(True)
-    try:
-        logger.warning(
-            "otel_errenvelope: gave up on %s %s: %s attempts=%d reason=%s",
-            printable(event.method),
-            event.url,
-            printable(outcome),
-            event.attempt,
-            event.stop_reason,
-        )
-    finally:
-        _is_warning.reset(token)
+    logger.warning(
+        "otel_errenvelope: gave up on %s %s: %s attempts=%d reason=%s",
+        printable(event.method),
+        event.url,
+        printable(outcome),
+        event.attempt,
+        event.stop_reason,
+    )
 
 
 def _takes_turn(address: str, began: float, pacing: Pacing) -> bool:

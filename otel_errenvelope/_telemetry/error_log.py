@@ -11,20 +11,19 @@ from typing import NamedTuple
 from opentelemetry import trace
 
 from .._guard import Guard
+from .._logs import Log
 from .._model import DecodedError, Scalar, VendorError
 from .._text import shortened
 from .._url import loggable
 from . import attributes
 
-logger = logging.getLogger("otel_errenvelope.errors")
+logger = Log("otel_errenvelope.errors")
 
 #: This many errors of one kind are logged, and then none until a pause of `QUIET` seconds.
 BURST = 10
 QUIET = 60.0
 _MAX_KINDS = 1000
 _WRITING = Guard("logging an error", runs_users_code=True)
-
-_is_writing: ContextVar[bool] = ContextVar("otel_errenvelope_is_logging", default=False)
 
 _last_start: ContextVar[float] = ContextVar("otel_errenvelope_last_start", default=0.0)
 
@@ -87,7 +86,7 @@ class ErrorLog:
 
     def write(self, subject: Subject, decoded: DecodedError) -> None:
         """The call's span is the current one."""
-        if self._is_closed or _is_writing.get() or not logger.isEnabledFor(_level_of(decoded)):
+        if self._is_closed or not logger.accepts(_level_of(decoded)):
             return
         kind = self._kind_of(subject, decoded)
         if kind.is_due(subject.began):
@@ -98,11 +97,7 @@ class ErrorLog:
             kind.example = subject, decoded
 
     def close(self) -> None:
-        """Tell of the errors that were left out at the end of a storm, and then write no more.
-
-        At exit, `logging` holds each handler's lock while that waits for its last records to be
-        shipped. A record about a failure to ship them would wait for the lock for ever.
-        """
+        """Log the errors that were left out at the end of a storm, and then write no more."""
         self._is_closed = True
         kinds, self._kinds = self._kinds, {}
         for kind in kinds.copy().values() if self._process == os.getpid() else ():
@@ -138,18 +133,7 @@ class ErrorLog:
         if left_out:
             fields[attributes.LEFT_OUT] = left_out
             text += f" ({left_out} more like it were left out)"
-        arguments = (method, url, text)
-        record = logger.makeRecord(
-            logger.name, _level_of(decoded), __file__, 0, "%s %s failed: %s", arguments, None
-        )
-        # `extra` would raise at a name that the application's record factory sets, as `request_id`.
-        for name, value in fields.items():
-            vars(record).setdefault(name, value)
-        token = _is_writing.set(True)
-        try:
-            logger.handle(record)
-        finally:
-            _is_writing.reset(token)
+        logger.write(_level_of(decoded), "%s %s failed: %s", (method, url, text), fields)
 
 
 def described(error: VendorError) -> str:

@@ -1,0 +1,132 @@
+"""Writes the package's log records, and keeps them from handlers that are running.
+
+We log from inside HTTP calls, and a log handler may have made the call, in its own thread or in a
+worker that it waits for. A record given to that handler would deadlock or send its batch twice.
+A handler counts as running while one of its locks is held.
+"""
+
+from __future__ import annotations
+
+import logging
+import threading
+from collections.abc import Iterator, Mapping
+from contextvars import ContextVar
+from typing import Protocol, cast
+
+# Seconds to allow for a lock that another thread holds, which usually needs it for one write.
+_PATIENCE = 0.1
+_PATIENCE_WITH_STREAMS = 2.0
+_LOCK_PACKAGES = ("_thread", "threading", "multiprocessing", "gevent", "eventlet")
+_LOCK_CLASSES = frozenset({"lock", "Lock", "LockType", "RLock", "_RLock", "Condition"})
+
+_is_writing: ContextVar[bool] = ContextVar("otel_errenvelope_is_logging", default=False)
+
+
+class _Lock(Protocol):
+    def acquire(self, blocking: bool, timeout: float, /) -> bool: ...
+
+    def release(self) -> None: ...
+
+
+class Log:
+    """Takes the place of the `logging.Logger` with the same name."""
+
+    def __init__(self, name: str) -> None:
+        self._logger = logging.getLogger(name)
+
+    def accepts(self, level: int) -> bool:
+        """Return False if the level is off, or if a handler is running in this thread."""
+        logger = self._logger
+        # `isEnabledFor` may wait for the lock that `dictConfig` holds while handlers flush.
+        if logger.disabled or level <= logger.manager.disable or level < logger.getEffectiveLevel():
+            return False
+        # This lists every handler, also one that only a `QueueListener` knows of.
+        handlers = (reference() for reference in list(getattr(logging, "_handlerList", ())))
+        is_in_handler = any(_is_ours(getattr(each, "lock", None)) for each in handlers)
+        return not is_in_handler and not _is_writing.get()
+
+    def info(self, message: str, *arguments: object) -> None:
+        self.write(logging.INFO, message, arguments, {})
+
+    def warning(self, message: str, *arguments: object) -> None:
+        self.write(logging.WARNING, message, arguments, {})
+
+    def write(
+        self, level: int, message: str, arguments: tuple[object, ...], fields: Mapping[str, object]
+    ) -> None:
+        if not self.accepts(level):
+            return
+        logger = self._logger
+        record = logger.makeRecord(logger.name, level, __file__, 0, message, arguments, None)
+        # `extra` would raise at a name that the application's record factory sets, as `request_id`.
+        for name, value in fields.items():
+            vars(record).setdefault(name, value)
+        # A copy of the logger still runs its filters, and Sentry's hook on `callHandlers`.
+        copy = object.__new__(type(logger))
+        handlers = [*_handlers_of(logger)] or filter(None, [logging.lastResort])
+        vars(copy).update(vars(logger), handlers=[*map(_IfIdle, handlers)], propagate=False)
+        token = _is_writing.set(True)
+        try:
+            copy.handle(record)
+        finally:
+            _is_writing.reset(token)
+
+
+class _IfIdle:
+    """Passes a record to a handler, unless that handler or its `target` is running."""
+
+    def __init__(self, handler: logging.Handler) -> None:
+        self._handler = handler
+        self.level = handler.level
+
+    def handle(self, record: logging.LogRecord) -> None:
+        handler = self._handler
+        is_stream = isinstance(handler, logging.StreamHandler) and _is_stock(handler.emit)
+        patience = _PATIENCE_WITH_STREAMS if is_stream else _PATIENCE
+        # Keep the lock that `handle` will take again, so that no other thread gets in between.
+        kept = getattr(handler, "lock", None)
+        if type(kept) is not type(threading.RLock()) or not _is_stock(handler.handle):
+            kept = None
+        if kept is not None and not kept.acquire(True, patience):
+            return
+        try:
+            if all(lock is kept or _is_free(lock, patience) for lock in _locks_of(handler)):
+                handler.handle(record)
+        finally:
+            if kept is not None:
+                kept.release()
+
+
+def _handlers_of(logger: logging.Logger) -> Iterator[logging.Handler]:
+    yield from logger.handlers
+    if logger.propagate and logger.parent is not None:
+        yield from _handlers_of(logger.parent)
+
+
+def _locks_of(first: logging.Handler) -> Iterator[_Lock]:
+    """Yield the locks among a handler's attributes, and those of the handlers that it wraps."""
+    handlers = [first]
+    for handler in handlers:  # The list grows as we go.
+        for owner in (handler, *type(handler).__mro__):
+            for value in list(vars(owner).values()):
+                kind = type(value)
+                if kind.__name__ in _LOCK_CLASSES and kind.__module__.startswith(_LOCK_PACKAGES):
+                    yield cast("_Lock", value)
+                elif issubclass(kind, logging.Handler) and value not in handlers:
+                    handlers.append(value)
+
+
+def _is_stock(method: object) -> bool:
+    return getattr(method, "__module__", None) in ("logging", "logging.handlers")
+
+
+def _is_ours(lock: object) -> bool:
+    """Return True if this thread holds a re-entrant lock. A plain lock does not know its holder."""
+    return hasattr(lock, "_is_owned") and lock._is_owned() is True
+
+
+def _is_free(lock: _Lock, patience: float) -> bool:
+    if _is_ours(lock) or not lock.acquire(True, patience):
+        return False
+    lock.release()
+    return True
