@@ -1,4 +1,4 @@
-"""What we use of `opentelemetry-instrumentation`, which need not be installed.
+"""Imports what we use of `opentelemetry-instrumentation`, or stand-ins if that is missing.
 
 Every stock instrumentor brings that package. We cannot require it ourselves, because it pins the
 version of OpenTelemetry's API (see pyproject.toml). Without it no call is traced, but decoding,
@@ -32,7 +32,7 @@ except Exception:
     if not TYPE_CHECKING:
 
         class BaseInstrumentor:
-            """As OpenTelemetry's: one instance for each class, switched on at most once."""
+            """Behaves like OpenTelemetry's: one instance for each class, switched on once."""
 
             _instance = None
             is_instrumented_by_opentelemetry = False
@@ -53,7 +53,7 @@ except Exception:
                     self.is_instrumented_by_opentelemetry = False
 
         def is_instrumentation_enabled():
-            """There is no instrumentation to suppress, and no public way to suppress it."""
+            """Return True, since nothing can suppress instrumentation without that package."""
             return True
 
         is_http_instrumentation_enabled = is_instrumentation_enabled

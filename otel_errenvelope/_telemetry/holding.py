@@ -8,24 +8,27 @@ from collections.abc import Callable
 
 from opentelemetry.trace import Span, get_current_span
 
-#: One entry for each span whose `end` we have replaced. It is mostly empty.
+from . import datadog
+
+#: One entry for each span whose `end` we have replaced. It is usually empty.
 replaced_ends: set[weakref.ref[_DeferredEnd]] = set()
-# Those that their owners have ended, and that wait for us alone.
+# The spans whose `end()` has been called, and that only our holds keep open.
 _waiting: set[_DeferredEnd] = set()
 
 
 class _DeferredEnd:
-    """Takes the place of `end` on one span object, until the span has really ended.
+    """Replaces the `end` method of one span, until the span has really ended.
 
-    It needs no lock, which a signal handler or a fork could leave held. Each side notes its own
-    step before it looks at the other's, and only one of them can pop the real `end`.
+    It uses no lock, because a signal handler or a fork could leave one held. `end()` and
+    `release()` each record their own step before they check the other's, and only one of them can
+    pop the real `end`.
     """
 
     def __init__(self, span: Span) -> None:
         self.holds: set[HeldSpan] = set()
         #: How many attempts have begun beneath the span since it was first held.
         self.attempts = 0
-        #: These write the outcome of the most recent attempt.
+        #: The functions that write the outcome of the latest attempt.
         self.outcome: list[Callable[[], object]] = []
         self.callbacks: list[Callable[[], object]] = []
         self._span = span
@@ -62,7 +65,7 @@ class _DeferredEnd:
 
 
 class HeldSpan:
-    """One reason to keep a span open. It ends once its owner has ended it and all are released."""
+    """One hold on a span. The span ends once `end()` was called and every hold is released."""
 
     def __init__(self, span: Span, deferred: _DeferredEnd) -> None:
         self.span = span
@@ -77,7 +80,7 @@ class HeldSpan:
     def write_if_last(self, write: Callable[[], object]) -> None:
         """Call `write` as the span ends, unless another attempt has begun beneath it by then.
 
-        An attribute cannot be taken off a span again, so an earlier attempt's must never get there.
+        OpenTelemetry cannot remove an attribute, so an earlier attempt's must never be written.
         """
         if self._attempt == self._deferred.attempts:
             self._deferred.outcome.append(write)
@@ -87,8 +90,8 @@ class HeldSpan:
 
 
 def hold(span: Span) -> HeldSpan | None:
-    """Returns `None` for a span that records nothing, or whose `end` cannot be replaced."""
-    if not span.is_recording():
+    """Keep `span` open. Return None if it is not recording, or if its `end` cannot be replaced."""
+    if not span.is_recording() or datadog.OWNS_CONTEXT:
         return None
     deferred = span.end
     if not isinstance(deferred, _DeferredEnd):
@@ -101,19 +104,21 @@ def hold(span: Span) -> HeldSpan | None:
 
 
 def begin_attempt() -> None:
-    """A request is starting beneath the current span, so no earlier response is its outcome."""
-    if replaced_ends and isinstance(deferred := get_current_span().end, _DeferredEnd):
+    """Discard the current span's outcome so far, because a new request is starting within it."""
+    if datadog.OWNS_CONTEXT:  # Its spans cannot be held, so each verdict was written at once.
+        datadog.erase_verdict(get_current_span())
+    elif replaced_ends and isinstance(deferred := get_current_span().end, _DeferredEnd):
         deferred.attempts += 1
         deferred.outcome.clear()
 
 
 def end_waiting_spans() -> None:
-    """End every span that waits for us alone, with what has been written on it so far."""
+    """End every span that only our holds keep open, with the attributes that it has so far."""
     for deferred in list(_waiting):
         deferred.holds.clear()
         deferred.end_if_free()
 
 
 def forget_waiting_spans() -> None:
-    """For a forked child. Its parent ends them."""
+    """Drop the waiting spans in a forked child, since the parent process ends them."""
     _waiting.clear()

@@ -12,7 +12,7 @@ from .._decoding.responses import Head
 from .._model import Category, DecodedError, Scalar
 from .._text import shortened
 from .._version import __version__
-from . import attributes
+from . import attributes, datadog
 from .error_log import ErrorLog, Subject
 from .traffic import traffic_of
 
@@ -69,7 +69,8 @@ class Recorder:
         labels = self._labels.of_error(head.host, head.status, decoded.error)
         # An exemplar and a log record lead to the current span, and ours may no longer be current.
         is_elsewhere = span.is_recording() and trace.get_current_span() is not span
-        token = context.attach(trace.set_span_in_context(span)) if is_elsewhere else None
+        should_attach = is_elsewhere and not datadog.OWNS_CONTEXT
+        token = context.attach(trace.set_span_in_context(span)) if should_attach else None
         try:
             self._add(self._errors, labels)
             if self.log is not None:

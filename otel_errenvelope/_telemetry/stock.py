@@ -1,4 +1,4 @@
-"""Tells the stock instrumentation's span for a request from every other span."""
+"""Finds the span that a stock instrumentor made for a request."""
 
 from __future__ import annotations
 
@@ -11,11 +11,12 @@ from functools import lru_cache
 from importlib import import_module
 from weakref import WeakKeyDictionary
 
-from opentelemetry.trace import INVALID_SPAN, Span, get_current_span
+from opentelemetry.trace import INVALID_SPAN, Span, SpanKind, get_current_span
 
 from .._client import Library
 from .._model import Request
 from .._patching import restore
+from . import datadog
 from .contrib import (
     BaseInstrumentor,
     is_http_instrumentation_enabled,
@@ -23,31 +24,33 @@ from .contrib import (
     suppress_http_instrumentation,
 )
 
-#: The HTTP span that an SDK made itself, in place of the stock one, without making it current.
+#: An HTTP span that a vendor's SDK made in place of the stock span, and did not make current.
 sdk_span: ContextVar[Span | None] = ContextVar("otel_errenvelope_sdk_span", default=None)
 
 _is_beneath_excluded: ContextVar[bool] = ContextVar("otel_errenvelope_excluded", default=False)
-# The spans that go on to cover a redirect, each with a test for the request of the next hop.
+# Each span that also covers a redirect, with a function that recognizes the next hop's request.
 _redirected: WeakKeyDictionary[Span, Callable[[Request], bool]] = WeakKeyDictionary()
 
 
 def instrumentor_of(library: Library) -> BaseInstrumentor | None:
-    """Import the stock instrumentor. Returns `None` if its version does not know this library."""
+    """Import the stock instrumentor. Return None if its version does not know `library`."""
     found = getattr(import_module(library.stock_module), library.stock_class, None)
     return None if found is None else found()
 
 
 def span_of(library: Library, request: Request, span: Span | None = None) -> Span | None:
-    """The span to write on; a no-op span if the call is only counted; else `None`.
+    """Return the span that should get the verdict on `request`.
 
-    `span` is the one that was current as the request passed through `library`, if that was earlier.
+    Return `INVALID_SPAN` if the call should only be counted, and None if it is not traced at all.
+    Pass `span` to check one that was current earlier, as the request went through `library`.
     """
+    is_earlier = span is not None
     span = span or get_current_span()
-    # Only the SDK's spans tell which instrumentation made them.
+    # Only the SDK's recording spans say which instrumentation made them.
     scope = getattr(span, "instrumentation_scope", None)
     is_stock = scope is not None and _is_stock_scope(scope.name, library.stock_package)
     if is_stock and (
-        not library.propagates or _is_propagated(span, request) or _is_for(span, request)
+        not library.propagates or _is_propagated(span, request) or _has_url_of(span, request)
     ):
         return span
     if not is_instrumentation_enabled():
@@ -55,13 +58,17 @@ def span_of(library: Library, request: Request, span: Span | None = None) -> Spa
     own = sdk_span.get()
     if own is not None and (_is_propagated(own, request) or not _uses_traceparent()):
         return own
-    if scope is None and _is_traced_unsampled(span, library, request):
-        return INVALID_SPAN
-    return None
+    if scope is not None or _is_skipped(library, request):
+        return None
+    if span.is_recording() and _is_unscoped_span_of(span, library, request):
+        # ddtrace's own span for httpx encloses the stock spans, which have the verdicts.
+        encloses_stock = is_earlier and not library.span_covers_resends and is_on(library)
+        return INVALID_SPAN if encloses_stock else span
+    return INVALID_SPAN if _is_counted(span, library, request) else None
 
 
 def current_span_of(library: Library) -> Span | None:
-    """The current span, if this library's stock instrumentor made it and it is recording."""
+    """Return the current span if it is recording and `library`'s stock instrumentor made it."""
     span = get_current_span()
     scope = getattr(span, "instrumentation_scope", None)
     is_stock = scope is not None and _is_stock_scope(scope.name, library.stock_package)
@@ -69,12 +76,13 @@ def current_span_of(library: Library) -> Span | None:
 
 
 def is_on(library: Library) -> bool:
+    """Return whether `library`'s stock instrumentor is on, without importing it."""
     instrumentor = instrumentor_of(library) if library.stock_module in sys.modules else None
     return instrumentor is not None and bool(instrumentor.is_instrumented_by_opentelemetry)
 
 
 def is_disabled(entry_point: str) -> bool:
-    """Whether the user has kept an instrumentor from being switched on for them."""
+    """Return whether `OTEL_PYTHON_DISABLED_INSTRUMENTATIONS` covers this instrumentor."""
     names = os.environ.get("OTEL_PYTHON_DISABLED_INSTRUMENTATIONS", "").split(",")
     return any(name.strip() in (entry_point, "*") for name in names)
 
@@ -85,10 +93,10 @@ def has_exclusions(library: Library) -> bool:
 
 
 def is_excluded(library: Library, request: Request) -> bool:
-    """Whether a variable keeps this request out of the library's traces."""
+    """Return whether an `EXCLUDED_URLS` variable keeps `request` out of `library`'s traces."""
     if not has_exclusions(library):
         return False
-    # This comes with every stock instrumentor, and nobody asks unless one of them is imported.
+    # Every stock instrumentor brings this module, and we get here only if one is imported.
     from opentelemetry.util.http import get_excluded_urls
 
     return get_excluded_urls(library.excluded_urls).url_disabled(str(request.url))
@@ -96,7 +104,10 @@ def is_excluded(library: Library, request: Request) -> bool:
 
 @contextmanager
 def keeping_excluded() -> Iterator[None]:
-    """Keeps the libraries beneath from tracing a request that the user has excluded above them."""
+    """Keep lower libraries from tracing a request that the user excluded for an upper library."""
+    if datadog.OWNS_CONTEXT:  # Suppression has no effect, so every request would look excluded.
+        yield
+        return
     token = _is_beneath_excluded.set(True)
     try:
         with suppress_http_instrumentation():
@@ -106,6 +117,7 @@ def keeping_excluded() -> Iterator[None]:
 
 
 def note_redirect(span: Span, is_next_hop: Callable[[Request], bool]) -> None:
+    """Make `span_of` accept `span` for the request that follows a redirect."""
     _redirected[span] = is_next_hop
 
 
@@ -115,12 +127,15 @@ def was_redirected(span: Span) -> bool:
 
 @lru_cache(maxsize=256)
 def _is_stock_scope(scope: str, package: str) -> bool:
-    # An instrumentor may have a scope for each service, beneath the name of its module.
+    # botocore's instrumentor has a scope for each service, under the name of its module.
     return f"{scope}.".startswith(f"opentelemetry.instrumentation.{package}.")
 
 
-def _is_for(span: Span, request: Request) -> bool:
-    """Hooks and auth handlers make calls of their own inside another call's span."""
+def _has_url_of(span: Span, request: Request) -> bool:
+    """Return whether `span` records the URL of `request`, or was redirected to it.
+
+    Hooks and auth handlers make calls of their own while another call's span is current.
+    """
     if not is_instrumentation_enabled():
         return False
     if span in _redirected and _redirected[span](request):
@@ -132,27 +147,43 @@ def _is_for(span: Span, request: Request) -> bool:
 
 
 def _as_recorded(url: str) -> str:
-    """A URL as the stock instrumentors put it on a span. `redact_url` came with 0.56b0."""
+    """Redact a URL as the stock instrumentors do. `redact_url` came with 0.56b0."""
     helpers = import_module("opentelemetry.util.http")
     return str(getattr(helpers, "redact_url", helpers.remove_url_credentials)(url))
 
 
-def _is_traced_unsampled(span: Span, library: Library, request: Request) -> bool:
-    """Whether the stock instrumentor would have recorded a span, but for sampling or the SDK."""
+def _is_skipped(library: Library, request: Request) -> bool:
+    """Return True if the stock instrumentor is not imported, or plainly made no span."""
     if library.stock_module not in sys.modules or _is_beneath_excluded.get():
-        return False
-    if library.suppresses:
-        if is_http_instrumentation_enabled():
-            return False
-    elif not is_http_instrumentation_enabled() or is_excluded(library, request):
-        return False
+        return True
+    if library.suppresses and not datadog.OWNS_CONTEXT:
+        return bool(is_http_instrumentation_enabled())
+    return not is_http_instrumentation_enabled() or is_excluded(library, request)
+
+
+def _is_unscoped_span_of(span: Span, library: Library, request: Request) -> bool:
+    """Return whether a span without a scope, such as ddtrace's, was made for `request`."""
+    is_client = getattr(span, "kind", "client") in ("client", SpanKind.CLIENT)
+    is_call_span = datadog.is_call_span(span, library.name)
+    if not is_client or is_call_span is False:
+        return False  # An application can put the id of its own span in a request.
+    if _is_propagated(span, request):
+        return True
+    return bool(is_call_span) and not library.propagates and is_on(library)
+
+
+def _is_counted(span: Span, library: Library, request: Request) -> bool:
+    """Return whether the stock instrumentor handled a request that has no span to write on.
+
+    That happens if the span is sampled out, if no SDK is set up, or if ddtrace's span has ended.
+    """
     if library.propagates and span.get_span_context().is_valid and _uses_traceparent():
-        return _is_propagated(span, request)
+        return _is_propagated(span, request) or (datadog.OWNS_CONTEXT and is_on(library))
     return is_on(library)
 
 
 def _is_propagated(span: Span, request: Request) -> bool:
-    """Whether the request carries the span's id, as W3C's, B3, X-Ray and Jaeger headers all do."""
+    """Return whether a header has the span's id, as W3C's, B3's, X-Ray's and Jaeger's all do."""
     span_id = f"{span.get_span_context().span_id:016x}"
     if f"-{span_id}-" in str(request.headers.get("traceparent")):
         return True
