@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -41,8 +42,9 @@ class Tally:
     #: The reply's own summary says that nothing failed.
     is_clean = False
 
-    def __init__(self, batch: Batch) -> None:
+    def __init__(self, batch: Batch, *, is_xml: bool = False) -> None:
         self._batch = batch
+        self._is_xml = is_xml
         self._summary_shows_failure = False
         self._succeeded = self._failed = self._leading_nulls = 0
         self._kinds: Counter[tuple[int | None, str | None]] = Counter()
@@ -51,21 +53,29 @@ class Tally:
     def add(self, document: object) -> None:
         batch = self._batch
         if batch.when is not None and (summary := values_at([batch.when], {}, document)):
-            self._summary_shows_failure = any(summary)
-            self.is_clean = not self._summary_shows_failure
+            self.is_clean = not any(summary)
+            # Beside lists, a summary is a flag or a count. Any other value leaves it to the items.
+            self._summary_shows_failure = any(
+                (isinstance(value, int) and value > 0) if batch.items or batch.failures else value
+                for value in summary
+            )
         if self.is_clean:
             return
-        for item in _entries(batch.items, document):
-            if item is None and not self._succeeded and not self._failed:
+        # Nearly every item lacks the key of a failure, and that is quick to see.
+        mark = batch.item_when.path[0] if batch.item_when and batch.item_when.path else None
+        for item in self._entries(batch.items, document):
+            if mark is not None and type(item) is dict and mark not in item:
+                self._succeeded += 1
+            elif item is None and not self._succeeded and not self._failed:
                 self._leading_nulls += 1
             elif item is None or self._has_failed(item):
                 self._add_failure(item)
             else:
                 self._succeeded += 1
-        for item in _entries(batch.failures, document):
+        for item in self._entries(batch.failures, document):
             if item:
                 self._add_failure(item)
-        self._succeeded += sum(1 for _ in _entries(batch.successes, document))
+        self._succeeded += len(self._entries(batch.successes, document))
 
     def result(self, *, is_whole: bool) -> FailedBatch | None:
         batch, failed, succeeded = self._batch, self._failed, self._succeeded
@@ -77,8 +87,9 @@ class Tally:
             failed = self._leading_nulls
         if self.is_clean or not (failed or self._summary_shows_failure):
             return None
-        telling = [kind for kind in self._kinds if kind[1] not in batch.secondary_codes]
-        kind = max(telling or self._kinds, key=self._kinds.__getitem__, default=(None, None))
+        kinds = list(self._kinds)  # Another thread may be adding to them.
+        telling = [kind for kind in kinds if kind[1] not in batch.secondary_codes]
+        kind = max(telling or kinds, key=self._kinds.__getitem__, default=(None, None))
         lists_successes = bool(batch.items or batch.successes)
         knows_size = lists_successes and (succeeded > 0 or not batch.may_omit_successes)
         counts = BatchCounts(None, None)
@@ -87,6 +98,9 @@ class Tally:
         most_common = ItemFailure(*kind, self._examples.get(kind))
         other_codes = frozenset(other[1] for other in telling if other != kind)
         return FailedBatch(most_common, counts, self._kinds[kind] == counts.size, other_codes)
+
+    def _entries(self, locations: tuple[Location, ...], document: object) -> list[object]:
+        return [each for _, path in locations for each in _listed(path, document, self._is_xml)]
 
     def _has_failed(self, item: object) -> bool:
         if self._batch.item_when is not None:
@@ -124,23 +138,27 @@ class BatchReader:
         self._content_encoding = content_encoding
         self._layers: list[compression.Decompressor] | None = None
         self._length = 0
+        self._parsing = threading.Lock()
 
     def feed(self, chunk: bytes) -> None:
         try:
-            for text in self._plain(chunk):
-                self._take(text)
-                if self.is_done:
-                    return
+            with self._parsing:
+                for text in self._plain(chunk):
+                    self._take(text)
+                    if self.is_done:
+                        return
         except (ValueError, RecursionError, compression.Corrupt, compression.Unreadable):
             self.is_done = True
 
     def result(self) -> FailedBatch | None:
-        """If the end has not been seen, this goes by the items so far, and has no counts."""
-        try:
-            if not self.is_done:
+        """Judge the items so far, with counts if the end was seen. Safe to call during `feed`."""
+        if not self.is_done and self._parsing.acquire(blocking=False):
+            try:
                 self._take(b"", is_last=True)
-        except (ValueError, RecursionError):
-            self.is_done = True
+            except (ValueError, RecursionError):
+                self.is_done = True
+            finally:
+                self._parsing.release()
         return self._tally.result(is_whole=self._pieces.is_whole)
 
     def _take(self, text: bytes, *, is_last: bool = False) -> None:
@@ -165,8 +183,8 @@ class BatchReader:
                 yield text
 
 
-def in_document(batch: Batch, document: object) -> FailedBatch | None:
-    tally = Tally(batch)
+def in_document(batch: Batch, document: object, *, is_xml: bool = False) -> FailedBatch | None:
+    tally = Tally(batch, is_xml=is_xml)
     tally.add(document)
     return tally.result(is_whole=True)
 
@@ -174,7 +192,7 @@ def in_document(batch: Batch, document: object) -> FailedBatch | None:
 def in_body(batch: Batch, headers: dict[str, str], body: Body, limit: int) -> FailedBatch | None:
     """XML is parsed whole, and so only up to `limit`."""
     if "xml" in headers.get("content-type", "") or body.data.startswith(b"<"):
-        return in_document(batch, documents.parse(body, headers, limit)[0])
+        return in_document(batch, documents.parse(body, headers, limit)[0], is_xml=True)
     reader = BatchReader(batch, headers.get("content-encoding", ""))
     reader.feed(body.data)
     return reader.result()
@@ -192,18 +210,21 @@ def _first(location: Location | None, item: object) -> object:
     return next(iter(values_at([location], {}, item)), None) if location else None
 
 
-def _entries(locations: tuple[Location, ...], document: object) -> Iterator[object]:
-    for location in locations:
-        if location.path or isinstance(document, list):
-            yield from _follow(location.path, document)
+def _listed(path: tuple[str, ...], document: object, is_xml: bool) -> list[object]:
+    """Return every item of the lists at `path`, in which `*` stands for every key.
 
-
-def _follow(path: tuple[str, ...], value: object) -> Iterator[object]:
-    """Unlike `values_at`, this visits every item of a list, and takes `*` for every key."""
-    for item in value if isinstance(value, list) else [value]:
-        if not path:
-            yield item
-        elif isinstance(item, dict):
-            for key in item if path[0] == "*" else item.keys() & path[:1]:
-                if item[key] is not None:
-                    yield from _follow(path[1:], item[key])
+    A value that is in no list is no item, but XML cannot tell a list of one element from that.
+    """
+    values, is_listed = [document], is_xml
+    for step in (*path, None):
+        if list in map(type, values):
+            values = [each for v in values for each in (v if isinstance(v, list) else [v])]
+            is_listed = True
+        if step == "*":
+            values = [each for v in values if isinstance(v, dict) for each in v.values()]
+            is_listed = True
+        elif step is not None:
+            values = [v.get(step) for v in values if isinstance(v, dict)]
+        if step is not None:
+            values = [v for v in values if v is not None]
+    return values if is_listed and (path or isinstance(document, list)) else []

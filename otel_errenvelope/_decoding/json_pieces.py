@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import json
 import re
 from collections.abc import Iterator
 
@@ -12,12 +13,17 @@ from . import documents
 MAX_VALUE = 1 << 20
 # `re` compiles this on first use, since few processes send batches.
 _SEPARATORS = r"[\s,:]*"
+_UP_TO_LAST_OBJECT = r"(?s).*\}(?=,\s*\{)"
+# The most text that is parsed at once. It bounds the memory, and the time that a long number takes.
+_MAX_RUN = 32 << 10
+_PLAIN_JSON = json.JSONDecoder(strict=False)
+_NO_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 
 
 class JsonPieces:
-    """Each piece has the shape of the whole text, with one member, or one item of a member's list.
+    """Each piece has the shape of the whole text, with one member, or a part of a member's list.
 
-    So `{"a": 1, "b": [2, 3]}` gives `{"a": 1}`, `{"b": [2]}` and `{"b": [3]}`.
+    So `{"a": 1, "b": [2, 3]}` may give `{"a": 1}`, `{"b": [2]}` and `{"b": [3]}`.
     """
 
     #: The text has come to its proper end.
@@ -40,11 +46,17 @@ class JsonPieces:
         self._position = 0
         if len(self._text) < self._wanted and not is_last:
             return
-        documents.check_nesting(self._text)
+        documents.check_nesting(_outline(self._text))
+        tries_runs = True
         while not self.is_whole and (character := self._next_character()):
             if self._took_bracket(character):
                 self._position += 1
                 continue
+            if self._in_list and tries_runs:
+                if items := self._take_run():
+                    yield {self._key: items} if self._in_object else items
+                    continue
+                tries_runs = False
             try:
                 value, end = documents.JSON.raw_decode(self._text, self._position)
             except ValueError:
@@ -63,6 +75,21 @@ class JsonPieces:
         if left > MAX_VALUE and not self.is_whole:
             raise ValueError("a value is too long")
         self._wanted = min(2 * left, MAX_VALUE + 1)
+
+    def _take_run(self) -> list[object]:
+        """Parse many objects of a list in one call, which is several times as fast as one by one.
+
+        Their end is a guess. If it lies inside an item, the parser fails and nothing is taken.
+        """
+        run = re.match(_UP_TO_LAST_OBJECT, self._text[self._position : self._position + _MAX_RUN])
+        if run is None:
+            return []
+        try:
+            items, end = _PLAIN_JSON.raw_decode(f"[{run[0]}]")
+        except ValueError:
+            return []
+        self._position += end - len("[]")
+        return list(items)
 
     def _next_character(self) -> str:
         separators = self._skip_separators(self._text, self._position)
@@ -85,3 +112,11 @@ class JsonPieces:
         else:
             raise ValueError("no object or list")
         return True
+
+
+def _outline(text: str) -> str:
+    """Drop nearly all but the brackets, quickly. Those inside strings stay inside quotes."""
+    data = text.encode()
+    if b"\\" in data:
+        data = data.replace(b"\\\\", b"").replace(b'\\"', b"")
+    return data.translate(None, _NO_STRUCTURE).replace(b'""', b"").decode()

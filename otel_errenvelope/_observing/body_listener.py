@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 import weakref
 from collections.abc import Callable
 
@@ -50,6 +51,10 @@ class BodyListener:
     def wants_unread(self) -> bool:
         return self.is_open and not self.is_abandoned
 
+    @property
+    def is_read_elsewhere(self) -> bool:
+        return False
+
     def feed(self, chunk: bytes, is_decompressed: bool = False) -> None:
         if not self.is_open or not chunk:
             return
@@ -88,6 +93,9 @@ class BodyListener:
         finally:
             self.finish()
 
+    def expire(self) -> None:
+        self.finish()
+
     def finish(self, rest: Body | None = None) -> None:
         """Record the response. Without a `rest`, that goes by what is known so far."""
         if (record := self.stop()) is None:
@@ -124,6 +132,11 @@ class BatchListener(BodyListener):
     ) -> None:
         super().__init__(tracked, cause_of, record)
         self._batch = batch
+        self._thread = threading.get_ident()
+
+    @property
+    def is_read_elsewhere(self) -> bool:
+        return self._thread != threading.get_ident() and not self.is_abandoned
 
     @property
     def wants_unread(self) -> bool:
@@ -134,18 +147,33 @@ class BatchListener(BodyListener):
         tracked = self._tracked
         if not self.is_open or not chunk:
             return
-        if self._reader is None:
+        self._thread = threading.get_ident()
+        pending.renew(self)
+        if (reader := self._reader) is None:  # Another thread may finish us at any line.
             kept = tracked.buffer.data
             if tracked.wants_body and len(kept) + len(chunk) <= tracked.head.limit:
                 super().feed(chunk, is_decompressed)
                 return
             encoding = "" if is_decompressed else tracked.head.headers.get("content-encoding", "")
-            self._reader, tracked.wants_body = BatchReader(self._batch, encoding), False
+            self._reader = reader = BatchReader(self._batch, encoding)
+            tracked.wants_body = False
             chunk = bytes(kept) + chunk if kept else chunk
             kept.clear()
-        self._reader.feed(chunk)
-        if self._reader.is_done:
+        reader.feed(chunk)
+        if reader.is_done:
             self.finish(Body())
+
+    def expire(self) -> None:
+        """If no item has failed yet, end the span but listen on, so that a failure still counts."""
+        reader, failure = self._reader, None
+        with _READING:
+            failure = self._tracked.verdict() if reader is None else reader.result()
+        if failure is not None or self.is_abandoned or not self.is_open:
+            self.finish()
+            return
+        pending.discard(self)
+        for record in self._record.copy():
+            record()
 
     def finish(self, rest: Body | None = None) -> None:
         reader, self._reader = self._reader, None

@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from collections import OrderedDict
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Protocol
@@ -44,11 +45,18 @@ class Pending(Protocol):
     def finish(self) -> None:
         """Record what is known by now, and let the span end."""
 
+    @property
+    def is_read_elsewhere(self) -> bool:
+        """Another thread is reading a long body, and a flush must leave the span to it."""
+
+    def expire(self) -> None:
+        """Let the span end, though the application may still read on."""
+
     def stop(self) -> object:
         """Stop listening, and record nothing."""
 
 
-# The time at which each was added, the oldest first.
+# The time at which each was added or renewed. The first was added first.
 _pending: dict[Pending, float] = {}
 _timer: _Timer | None = None
 
@@ -89,6 +97,12 @@ def add(listener: Pending, *, from_finalizer: bool = False) -> None:
         _start_timer()
 
 
+def renew(listener: Pending) -> None:
+    """Start a listener's wait again, if it is waiting."""
+    if listener in _pending:
+        _pending[listener] = time.monotonic()
+
+
 def discard(listener: Pending) -> None:
     _pending.pop(listener, None)
 
@@ -101,17 +115,38 @@ def finish_all() -> None:
         holding.end_waiting_spans()
 
 
+def _flush() -> None:
+    is_any_left = False
+    for listener in list(_pending):
+        with _UNATTENDED:
+            if listener.is_read_elsewhere:
+                is_any_left = True
+            else:
+                listener.expire()
+    if not is_any_left:
+        with _UNATTENDED:
+            holding.end_waiting_spans()
+
+
 def _flush_hooks(module: str, classes: tuple[str, ...]) -> list[Patch]:
-    paths = (f"{cls}.{method}" for cls in classes for method in ("force_flush", "shutdown"))
-    return [Patch(sys.modules[module], path, _finishing_first) for path in paths]
+    hooks = {"force_flush": _flushing_first, "shutdown": _finishing_first}
+    return [
+        Patch(sys.modules[module], f"{cls}.{method}", hook)
+        for cls in classes
+        for method, hook in hooks.items()
+    ]
 
 
-def _finishing_first(flush: Function) -> Function:
+def _preceded_by(step: Callable[[], None], method: Function) -> Function:
     def hook(*args: object, **kwargs: object) -> object:
-        finish_all()
-        return flush(*args, **kwargs)
+        step()
+        return method(*args, **kwargs)
 
     return hook
+
+
+_flushing_first = partial(_preceded_by, _flush)
+_finishing_first = partial(_preceded_by, finish_all)
 
 
 def _start_timer() -> None:
@@ -139,7 +174,7 @@ class _Timer:
                 self.last_seen = time.monotonic()
                 if added <= self.last_seen - MAX_HOLD or listener.is_abandoned:
                     with _UNATTENDED:
-                        listener.finish()
+                        listener.expire()
             if not _pending and _timer is self:
                 _timer = None
                 if _pending:  # Whoever added it just now saw us, and relies on us.

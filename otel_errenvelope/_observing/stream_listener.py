@@ -24,6 +24,7 @@ class StreamListener:
     is_open = True
     wants_unread = False
     _reader: streams.StreamReader | None = None
+    _is_feeding = False
 
     def __init__(
         self, tracked: TrackedResponse, cause_of: CauseOf, active: _state.Active, span: Span
@@ -36,9 +37,11 @@ class StreamListener:
         tracked.listener = self
 
     def feed(self, chunk: bytes, is_decompressed: bool = False) -> None:
-        if not self.is_open or not chunk:
-            return
+        # `_conclude` takes these two steps in the other order, so only one of us uses the reader.
+        self._is_feeding = True
         try:
+            if not self.is_open or not chunk:
+                return
             reader = self._reader or self._start_reading(is_decompressed)
             if (event := reader.feed(chunk)) is not None:
                 self._stop()
@@ -48,6 +51,8 @@ class StreamListener:
             self._stop()  # With a chunk missed, a whole answer could look truncated.
             with _READING:  # It is entered only here, since this runs for every chunk.
                 raise
+        finally:
+            self._is_feeding = False
 
     def end(self) -> None:
         self._conclude(is_at_end=True)
@@ -104,7 +109,7 @@ class StreamListener:
     ) -> None:
         was_open, reader, head = self.is_open, self._reader, self._tracked.head
         self._stop()
-        if not was_open:
+        if not was_open or self._is_feeding:  # Another thread may close a stream during a read.
             return
         # A server that is about to drop the connection may not end its last event properly.
         if reader is not None and (event := reader.close()) is not None:

@@ -220,12 +220,26 @@ NOTHING = (None, None, None, None, False)
             {"errors": False, "items": [{"delete": {"status": 404}}]},
             NOTHING,
         ),
+        # Other APIs have a `_bulk` too, and a marker of another type or shape says nothing.
+        (None, "/a/_bulk", 200, {"errors": {"count": 0}}, NOTHING),
+        (None, "/a/_bulk", 200, {"errors": "none", "items": [{"id": 1}]}, NOTHING),
+        (None, "/a/_bulk", 200, {"errors": [[]], "items": "x" * 100_000}, NOTHING),
+        ("google", INSERT_ALL, 200, {"insertErrors": {"count": 0}}, NOTHING),
+        ("hubspot", "/crm/batch/read", 207, {"results": [{}], "errors": "none"}, NOTHING),
+        ("azure", "/v1.0/$batch", 200, {"responses": {"status": 500}}, NOTHING),
+        (
+            None,
+            "/_bulk?filter_path=errors",
+            200,
+            {"errors": True},
+            (None, None, "server", None, False),
+        ),
         ("elasticsearch", "/a/_doc", 200, bulk(1, {0: (429, REJECTED)}), NOTHING),
     ],
 )
 @only("requests", "aiohttp")
 async def test_vendors(caller, server, telemetry, vendor, path, status, body, expected):
-    telemetry.instrument(hosts={server.host: vendor})
+    telemetry.instrument(hosts=vendor and {server.host: vendor})
     await caller.renew()
     server.script(Reply(status, body))
     assert json.loads(await caller.fetch(server.url + path, "POST")) == body
@@ -404,6 +418,17 @@ def test_decode_takes_a_reply_of_any_length():
     assert decode(200, {}, body, url="http://search:9200/_bulk").code == REJECTED
     url = "https://lambda.us-east-1.amazonaws.com/2015-03-31/functions/f/invocations"
     assert decode(200, {"X-Amz-Function-Error": "Unhandled"}, "{}", url=url).code == "Unhandled"
+
+
+@given(st.data())
+def test_no_text_in_an_item_moves_its_bounds(data):
+    tricky = st.sampled_from(["},{", '"},{"', "\\", "]}", '{"error":1}', [{}, {"a": [{}, {}]}]])
+    notes = data.draw(st.lists(tricky, min_size=2, max_size=9))
+    reply = bulk(len(notes) * 60, {61: (429, REJECTED)})
+    for item, note in zip(reply["items"], notes * 60, strict=True):
+        item["index"]["note"] = note
+    body = json.dumps(reply | {"after": [{}, {}]}, indent=data.draw(st.sampled_from([None, 1])))
+    assert decode(200, {}, body, url="http://search:9200/_bulk").code == REJECTED
 
 
 @given(st.data())
