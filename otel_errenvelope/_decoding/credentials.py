@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import binascii
 import re
 from dataclasses import replace
 from functools import lru_cache
-from urllib.parse import parse_qsl
+from urllib.parse import parse_qsl, unquote
 
 from .._model import HeaderPairs, VendorError
+from .._text import MAX_LENGTH
 
 _NAME = (
     r"(?i)^(?!.*(?:idempoten|page|next|continu|csrf)).*(?:auth|key|token|secret|passw|upload_id)"
@@ -15,6 +17,8 @@ _NAME = (
 _MAX_NAME = 64
 # Anything shorter, or without a digit, could as well be a word that a real code contains.
 _SECRET = r"(?=.*[0-9]).{8,}"
+# From this length, a password is not found in a code by chance.
+_DISTINCTIVE = 9
 
 
 def credentials(url: str, header_pairs: HeaderPairs) -> list[str]:
@@ -28,7 +32,8 @@ def credentials(url: str, header_pairs: HeaderPairs) -> list[str]:
 
 def without_echoes(error: VendorError, sent: list[str]) -> VendorError:
     """Some vendors send a rejected key back, under a name that otherwise holds a code or an id."""
-    if not is_echo(f"{error.code} {error.request_id} {error.details}", sent):
+    values = (error.code, error.request_id, *error.details.values())
+    if not any(is_echo(str(value), sent) for value in values):
         return error
     return replace(
         error,
@@ -39,11 +44,38 @@ def without_echoes(error: VendorError, sent: list[str]) -> VendorError:
 
 
 def is_echo(text: str, sent: list[str]) -> bool:
+    """Return True if `text` repeats a credential, as it was sent or decoded."""
+    texts = {text, unquote(text)}
     for credential in sent:
-        secret = credential.rpartition(" ")[2]  # This leaves out "Bearer".
-        if secret in text and re.match(_SECRET, secret):
+        scheme, _, token = credential.rpartition(" ")
+        tokens, passwords = [token], []
+        if scheme.strip().lower() == "basic":
+            passwords.append(token.rstrip("="))
+            for pair in _decoded(token):
+                user, _, password = pair.partition(":")
+                tokens.append(user)
+                passwords += [pair, password or user]  # Many APIs take their key as the user.
+        secrets = [each for each in tokens if re.match(_SECRET, each)]
+        secrets += [
+            each for each in passwords if re.match(_SECRET, each) or len(each) >= _DISTINCTIVE
+        ]
+        if not texts.isdisjoint(passwords) or any(_shows(t, s) for t in texts for s in secrets):
             return True
     return False
+
+
+def _shows(text: str, secret: str) -> bool:
+    """A request id is cut at a comma and at `MAX_LENGTH`, so a secret that is cut there counts."""
+    return secret in text or text == secret.partition(",")[0][:MAX_LENGTH]
+
+
+def _decoded(token: str) -> tuple[str, ...]:
+    """Decode Basic credentials, which requests encodes as Latin-1 and httpx as UTF-8."""
+    try:
+        data = binascii.a2b_base64(token + "==")
+    except ValueError:
+        return ()
+    return data.decode("latin-1"), data.decode("utf-8", "replace")
 
 
 @lru_cache(maxsize=1024)
