@@ -170,6 +170,8 @@ class DecodedError(NamedTuple):
     batch: BatchCounts | None = None
     #: The codes of a batch's other failures. To expect this error does not excuse those.
     other_codes: frozenset[str | None] = frozenset()
+    #: It tells a client of OAuth's device flow to go on polling.
+    is_device_poll: bool = False
 
     def as_expected(self) -> "DecodedError":
         return self._replace(error=replace(self.error, fault="none"), is_expected=True)

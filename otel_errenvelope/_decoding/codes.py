@@ -8,7 +8,7 @@ from http import HTTPStatus
 from itertools import islice
 
 from .._text import MAX_LENGTH, looks_random
-from .envelope import INNER, MESSAGE_KEYS, Node, plain_key
+from .envelope import INNER, MESSAGE_KEYS, OUTER, Facts, Node, find_message, plain_key
 
 # The lowest rank wins. From _WEAK on, a key means other things as often as it means a code.
 _WEAK = 40
@@ -39,7 +39,7 @@ _SHAPE = re.compile(r"(?:\w+\.[\w.]+#)?([\w.]+)(?::(?:https?://.*)?|;(?:Sender|R
 _CODE_HEADER = re.compile(r"(?:^|-)(?:err|error|exception)-?(?:code|type|name)$|-query-error$")
 # RFC 9457 allows any URI reference as a problem's type.
 _PROBLEM_TYPE = r"(?:\.{0,2}/|#|tag:[\w.@-]{1,100},[0-9-]{4,10}:)[\w.:/#+-]{1,200}"
-_CHALLENGE = r"\berror=\"?([\w.-]{1,100})"
+_CHALLENGE = r'\berror=(?:"([\w.-]{1,100})"|([\w.-]{1,100})(?=\s*(?:[,;]|$)|\s+\w+=))'
 _NO_MEANING = frozenset(
     {"error", "errors", "err", "fail", "failed", "failure", "fault", "exception", "ko", "nok"}
     | {"ok", "success", "true", "false", "null", "none", "undefined", "0", "about:blank"}
@@ -62,6 +62,8 @@ _BROAD = _PLAIN_PHRASES | {
     *("invalidargument", "failedprecondition", "permissiondenied", "unauthenticated", "internal"),
     *("resourceexhausted", "unavailable", "invalidrequesterror", "ratelimiterror", "apierror"),
 }
+_SOAP_CLASSES = ("Client", "Server", "Sender", "Receiver")
+_NAMING_KEYS = ("id", "name", "key", "label", "slug")
 _MAX_TAGS = 4
 _ERROR_TREES = ("errors", "error")
 _MAX_NESTED = 48
@@ -135,6 +137,20 @@ def find_code(status: int, headers: dict[str, str], nodes: list[Node]) -> str | 
     if len(nodes) > 1 and _is_broad(best):
         return _narrower(status, nodes, is_weak=best_rank >= _WEAK) or best
     return best
+
+
+def specific_code(facts: Facts) -> str | None:
+    """Find the real code, in the formats whose usual one only names a class of errors."""
+    code, status = facts.code or "", facts.status
+    if code.rpartition(":")[2] in _SOAP_CLASSES:
+        text = find_message(facts.nodes, code) or ""
+        return as_code(text, status) if "_" in text or text.isupper() else None
+    if _is_broad(code):
+        # Google Ads: `"errorCode": {"requestError": "EXPIRED_PAGE_TOKEN"}`
+        for name, fields, _ in facts.nodes:
+            if name == "errorcode" and len(fields) == 1:
+                return as_code(next(iter(fields.values())), status)
+    return None
 
 
 def _is_broad(code: str) -> bool:
@@ -230,6 +246,8 @@ def _weak_key_counts(
         return name == "error" and len(str(value)) <= 8 and str(value)[:1].isdigit()
     if not isinstance(value, str):
         return False
+    if key in _NAMING_KEYS and _names_callers_object(value, name, fields, distance):
+        return False
     if key == "errors":
         return "_" in value
     if key == "data":
@@ -240,6 +258,13 @@ def _weak_key_counts(
         return True
     # `{"errors": {"name": "taken"}}` is about a field called name.
     return any(other in fields for other in MESSAGE_KEYS if other != key) or "_" in value
+
+
+def _names_callers_object(value: str, name: str, fields: dict[str, object], distance: int) -> bool:
+    """Whether an `id` or a `name` tells what the error is about, and not which error it is."""
+    is_quoted = any(f"{mark}{value}{mark}" in str(fields.get("message")) for mark in "'\"`")
+    is_plain_word = value.islower() and value.replace("-", "").isalnum()
+    return is_quoted or (distance > OUTER and (name == "meta" or is_plain_word))
 
 
 def _is_occurrence(code: str) -> bool:
@@ -264,4 +289,4 @@ def _from_error_header(status: int, headers: dict[str, str]) -> str | None:
 def _from_challenge(status: int, headers: dict[str, str]) -> str | None:
     """RFC 6750: `WWW-Authenticate: Bearer error="invalid_token"`."""
     match = re.search(_CHALLENGE, headers.get("www-authenticate", ""))
-    return as_code(match[1], status) if match else None
+    return as_code(match[1] or match[2], status) if match else None

@@ -11,7 +11,7 @@ from .._profiles.locations import Location, values_at
 from .._profiles.schema import Profile
 from .._text import as_detail
 from . import blocks, documents, failures, hooks, refusals, verdicts, waits
-from .codes import as_code, find_code
+from .codes import as_code, find_code, specific_code
 from .envelope import UNKNOWN_REQUEST, Facts, RequestLine, Verdict, as_message, find_message
 from .meanings import by_status, embedded_status
 from .request_ids import as_request_id, find_request_id
@@ -25,6 +25,8 @@ _MAX_JOINED = 32
 # Each line of these adds to a list. A second line of any other header is a proxy's repeat.
 _LIST_HEADERS = frozenset({"ratelimit", "www-authenticate", "content-encoding"})
 _BROKE_OFF = Verdict(Category.SERVER, True, "the answer had begun, and no cause is given")
+_KEEP_POLLING = ("authorization_pending", "slow_down")
+_OAUTH_CODE = (Location(None, ("error",)),)
 _NOTHING_PARSED = ParsedError(None, None)
 _DECODING = Guard("decoding a response")
 
@@ -182,6 +184,8 @@ def _facts(
     if profile is not None:
         _apply(profile, facts)
     facts.code = facts.code or find_code(facts.status, headers, facts.nodes)
+    if not (profile and profile.users and profile.users.names_code(facts.code)):
+        facts.code = specific_code(facts) or facts.code
     facts.message = facts.message or find_message(facts.nodes, facts.code)
     facts.request_id = facts.request_id or find_request_id(
         headers, facts.nodes, facts.code, facts.message
@@ -222,6 +226,8 @@ def _judge(facts: Facts, profile: Profile | None, is_partial: bool) -> DecodedEr
         facts, error.category, is_from_prose=verdict.is_from_prose
     )
     decoded = DecodedError(error, rule, partial=is_partial, was_refused=was_refused)
+    if facts.code in _KEEP_POLLING and facts.code in values_at(_OAUTH_CODE, {}, facts.document):
+        decoded = decoded._replace(is_device_poll=True)
     if profile is not None and profile.refusals:
         decoded = decoded._replace(has_envelope=refusals.has_envelope(facts, profile))
     return decoded.as_expected() if profile and verdicts.is_expected(facts, profile) else decoded

@@ -149,6 +149,14 @@ def _nodes_of(document: object) -> list[Node]:
     return nodes
 
 
+def soap_fault_code(nodes: list[Node]) -> str:
+    """Return the outer code of a SOAP 1.1 or 1.2 fault without its prefix, or an empty string."""
+    for name, fields, _ in nodes:
+        if isinstance(fault := fields.get("value" if name == "code" else "faultcode"), str):
+            return fault.rpartition(":")[2]
+    return ""
+
+
 def as_message(value: object) -> str | None:
     if isinstance(value, list) and value:
         value = value[0]

@@ -405,7 +405,8 @@ def _describes_error(value: object) -> bool:
     fields = _content(value)
     codes = [fields[key] for key in ("code", "errorcode", "errcode", "number") if key in fields]
     if codes:
-        return _is_failing(codes[0])
+        code = codes[0]  # SOAP 1.2 has its code in a `Value`.
+        return _is_failing(code.get("Value") if isinstance(code, dict) else code)
     if fields.keys() == {"error"}:  # XML's `<Errors><Error>`
         return not isinstance(fields["error"], str) and _holds_error("error", fields["error"])
     return any(isinstance(fields.get(key), str) and _is_failing(fields[key]) for key in _TEXTS)

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 from .._model import TRANSIENT, Category
 from . import wording as w
-from .envelope import INNER, Node, Verdict
+from .envelope import INNER, Node, Verdict, soap_fault_code
 from .phrases import Wording, without_numbers
+from .quotations import without_quotations
 
 _STATUSES = {
     **dict.fromkeys((401, 407, 511), (Category.AUTHENTICATION, False)),
@@ -38,6 +39,7 @@ _FAILING = {str(code): int(code) for code in (*map(int, HTTPStatus), *_STATUSES)
 #: Stands for every status below 400, none of which says anything about a failure.
 _SUCCESS = 200
 _CONFLICTS = (409, 412, 423)
+_LIMITS = (Category.RATE_LIMIT, Category.QUOTA)
 # `invalid_rate_limit` and `lock_not_found` are about a thing that has such a name.
 _NAMES_OF_THINGS = frozenset(
     {w.THROTTLED, w.ANY_LIMIT, w.OUT_OF_QUOTA, w.CAP_REACHED, w.UNPAID}
@@ -76,6 +78,8 @@ def by_status(status: int) -> Verdict:
 
 def embedded_status(nodes: list[Node]) -> int | None:
     """The 4xx or 5xx that a failure inside a 2xx names as its own."""
+    if soap_fault_code(nodes).startswith(("Server", "Receiver")):
+        return 500  # SOAP prescribes that status for it.
     for _, fields, distance in nodes:
         for key in _STATUS_KEYS if distance < INNER else ():
             value = fields.get(key)
@@ -100,11 +104,18 @@ def _judge(
     in_code = _in_name(code or "")
     in_names = in_code.union(*map(_in_name, names))
     status = _SUCCESS if status < 400 else status
-    evidence = Evidence(status, in_code, in_names, w.in_message(message), has_wait)
-    for question in _OF_A_SERVER_ERROR if status >= 500 else _OF_ANY_OTHER:
-        if verdict := question(evidence):
-            return verdict
-    return None
+
+    def ask(text: str) -> Verdict | None:
+        evidence = Evidence(status, in_code, in_names, w.in_message(text), has_wait)
+        questions = _OF_A_SERVER_ERROR if status >= 500 else _OF_ANY_OTHER
+        return next(filter(None, (question(evidence) for question in questions)), None)
+
+    stated = without_quotations(message)
+    verdict = ask(stated)
+    # Once it is known to be a limit, its quoted name tells which: "limit 'Queries per minute'".
+    is_limit = verdict.category in _LIMITS if verdict else status == 429
+    whole = ask(message) if is_limit and stated != message else None
+    return whole if whole and whole.category in _LIMITS else verdict
 
 
 def names_a_denial(code: str | None) -> bool:

@@ -50,7 +50,11 @@ def is_wanted(header: str, profile: Profile | None) -> bool:
 
 def readers_for(headers: tuple[str, ...], profile: Profile | None) -> list[Reader]:
     """How to read a response that has these headers. A vendor sends the same ones each time."""
-    own = [each for each in (profile.rate_limits if profile else ()) if each.header in headers]
+    own: list[RateLimit] = []
+    for layer in profile.layers if profile else ():
+        said = {word for each in own for word in (each.name, each.header)}
+        found = (each for each in layer.rate_limits if each.header in headers)
+        own += [each for each in found if said.isdisjoint((each.name, each.header))]
     taken = {each.header for each in own}
     general = filter(None, (_by_name(header) for header in headers if header not in taken))
     readers: list[Reader] = [partial(_READERS[each.form], each) for each in (*own, *general)]
@@ -123,7 +127,9 @@ def _read_draft(headers: dict[str, str]) -> list[Reading]:
 
 def _items(header: str) -> Iterator[tuple[str, dict[str, str]]]:
     for item in header.split(",")[:_MAX_POLICIES] if ";" in header else [header]:
-        name, *_ = item.partition(";")
+        # Hugging Face puts the kind of policy before its name: `"fixed window";"api";q=500`.
+        first, *parameters = item.split(";")
+        name = next((each for each in parameters if each.lstrip().startswith('"')), first)
         yield name.strip(' "'), dict(re.findall(r"(?:^|[;, ])([a-z]+)=([^;, ]+)", item))
 
 

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _RESPONSE_NAMES = ("response", "raw_response", "http_response", "resp", "meta")
 _STATUS_NAMES = ("status_code", "http_status", "status", "code")
 _URL_NAMES = ("url", "api_url", "uri")
-_BODY_NAMES = ("http_body", "body", "json_body", "data", "content", "error")
+_BODY_NAMES = ("http_body", "body", "json_body", "data", "content", "error", "resp_body")
 # `content` is a property that may read from the socket. `_content` is where azure-core and
 # requests keep a body that has been read, and there is no public way to ask whether it has.
 _STORED_BODY_NAMES = ("data", "body", "content", "text", "_content")
@@ -57,6 +57,13 @@ def error_in(exception: BaseException, settings: Settings) -> DecodedError | Non
         if answer is not None:
             return _decode(answer, type(cause).__module__, settings)
     return None
+
+
+def has_body_of_its_own(exception: BaseException) -> bool:
+    """Whether the exception has a body that its response lacks, as one built for a test does."""
+    own = vars(exception)
+    has_body = _first_body([own.get("body")]) or _shows_failure(own.get("details"))
+    return bool(has_body) and not _stored_body(attribute(exception, "response"))
 
 
 def original_of(exception: BaseException) -> BaseException:
@@ -100,6 +107,8 @@ def _answer_in(exception: BaseException) -> _Answer | None:
     for parsed in _values([exception], ("response", "last_response")):
         if isinstance(parsed, dict) and isinstance(parsed.get("Error"), dict):
             return _answer_in_parsed(parsed)
+        if isinstance(parsed, dict) and parsed.get("ok") is False:  # as tests of slack_sdk pass it
+            return _Answer(200, {}, parsed)
 
     response = _response_of(exception)
     holders = (response, exception)
@@ -160,15 +169,18 @@ def _as_status(value: object) -> int | None:
 
 def _headers(holders: tuple[object, object]) -> dict[str, str]:
     # httplib2's response is itself the dictionary of its headers.
-    for headers in (*_values(holders, ["headers"]), holders[0]):
+    for headers in (*_values(holders, ["headers", "resp_headers"]), holders[0]):
         if pairs := _pairs(headers):
             return decoder.plain_headers(pairs)
     return {}
 
 
 def _pairs(headers: object) -> list[tuple[str | bytes, object]]:
-    items = attribute(headers, "items")  # `email.message.Message` has this, and is no Mapping
+    # `email.message.Message` is no Mapping, and websockets' `items` raises for a repeated name.
+    items = attribute(headers, "raw_items") or attribute(headers, "items")
     pairs = items() if callable(items) else headers if isinstance(headers, list) else ()
+    if not isinstance(pairs, Iterable):
+        return []  # It is a mock.
     return [pair for pair in pairs if isinstance(pair, tuple) and isinstance(pair[0], str | bytes)]
 
 
@@ -190,7 +202,8 @@ def _kept_body(exception: BaseException) -> object:
 
 
 def _first_body(values: Iterable[object]) -> object:
-    return next((v for v in values if isinstance(v, bytes | str | dict | list) and v), None)
+    plain = (bytes(v) if isinstance(v, bytearray | memoryview) else v for v in values)
+    return next((v for v in plain if isinstance(v, bytes | str | dict | list) and v), None)
 
 
 def _fields(exception: BaseException) -> dict[str, object]:

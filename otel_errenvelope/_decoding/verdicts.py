@@ -9,7 +9,7 @@ from .._profiles.locations import values_at
 from .._profiles.patterns import RouteTarget, any_glob, matches_any
 from .._profiles.schema import Profile, Rule, Ruling
 from . import allowances, meanings, waits
-from .envelope import Facts, Node, Verdict, other_words
+from .envelope import Facts, Node, Verdict, other_words, soap_fault_code
 from .meanings import by_status
 
 #: "About an hour", with room for an hourly window and a server's rounding.
@@ -26,6 +26,8 @@ _CALLER_FAULT = (
 _HINT_HEADERS = ("should-retry", "-retryable")
 _BOOLEANS = {"true": True, "false": False}
 _TOO_LARGE = Verdict(Category.INVALID_REQUEST, False, "the request exceeds the whole allowance")
+# https://www.rfc-editor.org/rfc/rfc8628#section-3.5
+_PENDING = Verdict(Category.AUTHENTICATION, True, "OAuth's device flow is waiting for the user")
 # A length of time in the message of any other error is seldom a wait.
 _MAY_TELL_OF_A_WAIT = frozenset({Category.RATE_LIMIT, Category.QUOTA, Category.BILLING})
 
@@ -146,6 +148,8 @@ def _contains(value: object, phrases: tuple[str, ...]) -> bool:
 
 
 def _by_wording(facts: Facts, wait: float | None) -> tuple[Verdict, float | None]:
+    if facts.code == "authorization_pending":
+        return _PENDING, wait
     status = facts.status
     names, message = other_words(facts)
     verdict = meanings.judge(status, facts.code, names, message, has_wait=wait is not None)
@@ -160,7 +164,8 @@ def _by_wording(facts: Facts, wait: float | None) -> tuple[Verdict, float | None
 
 def _by_other_signs(facts: Facts, wait: float | None) -> Verdict:
     status, usual = facts.status, by_status(facts.status)
-    if status >= 500 and _blames_caller(facts):
+    # A SOAP fault is a 500 whoever is at fault. Its outer code says who.
+    if status >= 500 and re.match(_CALLER_FAULT, soap_fault_code(facts.nodes)):
         return Verdict(Category.INVALID_REQUEST, False, "the SOAP fault blames the caller")
     may_be_limit = status in (403, 418, 420) and not meanings.names_a_denial(facts.code)
     if may_be_limit and (facts.wait or waits.limit_is_spent(facts.headers)):
@@ -182,15 +187,6 @@ def _by_allowance(facts: Facts, verdict: Verdict) -> Verdict:
     if allowance.limit == 0:
         return Verdict(Category.QUOTA, False, "the limit is 0")
     return _TOO_LARGE if allowance.is_exceeded else verdict
-
-
-def _blames_caller(facts: Facts) -> bool:
-    """A SOAP fault is a 500 whoever is at fault. Its outer code says who."""
-    for name, fields, _ in facts.nodes:
-        fault = fields.get("value" if name == "code" else "faultcode")
-        if isinstance(fault, str) and re.match(_CALLER_FAULT, fault.rpartition(":")[2]):
-            return True
-    return False
 
 
 def _by_flag(nodes: list[Node], verdict: Verdict) -> Verdict:

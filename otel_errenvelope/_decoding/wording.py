@@ -294,7 +294,7 @@ TEMPORARY_CODE = Wording(
     "temporary, temporarily, transient, retryable, retriable, try again, retry later, busy,"
     "^ unavailable, service/server/provider/upstream unavailable, ^ timeout $, timed out,"
     "request/gateway/upstream/server timeout, timeout error, deadline exceeded, not ready,"
-    "authorization pending, not responding, down $",
+    "not responding, down $",
     example="temporarily_unavailable",
 )
 NOT_ANSWERING = Wording(

@@ -19,6 +19,8 @@ _IDEMPOTENT_METHODS = frozenset({"GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELE
 _USUAL_KEY_HEADERS = ("idempotency-key", "x-idempotency-key")
 # Far beyond any wait that a policy accepts, and small enough that a float cannot overflow.
 _MAX_DOUBLINGS = 32
+# The default interval, and what each `slow_down` adds: https://www.rfc-editor.org/rfc/rfc8628#section-3.5
+_POLL_INTERVAL = 5.0
 
 
 def can_run_twice(profile: Profile | None, method: str, url: str, headers: Headers) -> bool:
@@ -85,14 +87,14 @@ def was_refused(profile: Profile | None, method: str, url: str, decoded: Decoded
 
 
 def minimum_wait(profile: Profile | None, decoded: DecodedError, attempt: int) -> float:
-    """The seconds that the vendor's docs ask for when the response itself states no wait.
+    """Return the seconds that the vendor's docs, or a standard, ask for after this error.
 
     `attempt` is the number of the attempt that got this error, counted from 1.
     """
-    if profile is None or decoded.error.retry_after is not None:
-        return 0.0
-    for wait in profile.minimum_waits:
+    for wait in profile.minimum_waits if profile and decoded.error.retry_after is None else ():
         if wait.error.matches(decoded.error):
             doublings = min(max(attempt - 1, 0), _MAX_DOUBLINGS) if wait.doubles else 0
             return wait.seconds * 2.0**doublings
+    if decoded.is_device_poll:
+        return _POLL_INTERVAL * (attempt if decoded.error.code == "slow_down" else 1)
     return 0.0

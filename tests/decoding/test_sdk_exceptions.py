@@ -37,6 +37,11 @@ PARSED = {
 SHAPES = {
     "prefixed": raised(http_status=429, http_body=TEXT, headers=HEADERS),
     "bytes": raised(status_code=429, body=TEXT.encode(), headers=MESSAGE),
+    "websockets": raised(
+        response=Object(status_code=429, headers=HEADERS, body=bytearray(TEXT.encode()))
+    ),
+    "memoryview": raised(status_code=429, body=memoryview(TEXT.encode()), headers=HEADERS),
+    "websocket-client": raised(status_code=429, resp_body=TEXT.encode(), resp_headers=HEADERS),
     "parsed": raised(status=429, data=DOCUMENT, headers=list(HEADERS.items())),
     "fields": raised(status=429, uri="/a", code="slow_down", msg="Not so fast.", headers=HEADERS),
     "meta": raised(meta=Object(status=429, headers=HEADERS), body=DOCUMENT),
@@ -66,6 +71,7 @@ def test_a_status_headers_and_a_body_are_found(shape):
         raised(response=Object(status_code=200), body={"type": "error", **DOCUMENT}),
         raised(response=Object(status_code=200, data={"ok": False, "error": "slow_down"})),
         raised(response={"Error": PARSED["Error"]}),
+        raised(response={"ok": False, "error": "slow_down"}),
     ],
 )
 def test_a_failure_inside_a_success(exception):

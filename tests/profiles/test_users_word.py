@@ -12,6 +12,7 @@ from tests.support.retrying import retrying
 from tests.support.server import Reply
 from tests.support.telemetry import ours
 from tests.support.vendors import read, verdict
+from tests.telemetry.test_rate_limits import readings
 
 CHALLENGE = {"cf-mitigated": "challenge"}
 BULK = {"errors": True, "items": [{"index": {"status": 400, "error": {"type": "bad"}}}, {"a": {}}]}
@@ -73,6 +74,23 @@ def test_a_code_beats_the_general_rules(install, ruling, message, headers, expec
 def test_a_wait_in_seconds_beats_a_built_in_one_in_milliseconds(install):
     install(aws='retry_after = "pause"')
     assert read(at.AWS, 503, {"pause": 7}, {"x-amz-retry-after": "10"}).retry_after == 7
+
+
+def test_a_broad_code_that_the_user_lists_is_not_narrowed(install):
+    install(google='[codes]\nINVALID_ARGUMENT = "conflict"')
+    details = [{"errors": [{"errorCode": {"requestError": "EXPIRED_PAGE_TOKEN"}}]}]
+    error = read(at.GOOGLE, 400, {"error": {"status": "INVALID_ARGUMENT", "details": details}})
+    assert verdict(error) == ("INVALID_ARGUMENT", "conflict", False)
+
+
+async def test_a_rate_limit_replaces_the_built_in_one_of_its_header(
+    http, server, telemetry, install
+):
+    text = '[[rate_limits]]\nname = "bucket"\nused = "x-shopify-shop-api-call-limit"'
+    install({server.host: "shopify"}, shopify=text)
+    server.script(Reply(headers={"x-shopify-shop-api-call-limit": "38/40"}))
+    await http.get(server.url)
+    assert readings(telemetry) == {"bucket": (2, 40)}
 
 
 def test_a_host_beats_a_built_in_exception(install):

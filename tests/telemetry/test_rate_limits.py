@@ -63,6 +63,11 @@ VENDORS = [
         },
         {"default": (50, 100), "day": (7, 9)},
     ),
+    (
+        None,  # Hugging Face
+        {"ratelimit": '"api";r=7;t=55', "ratelimit-policy": '"fixed window";"api";q=500;w=300'},
+        {"api": (7, 500)},
+    ),
     (None, {"RateLimit": "limit=100, remaining=50, reset=5"}, {"requests": (50, 100)}),
     (None, {"RateLimit-Remaining": 1, "RateLimit-Limit": "10, 10;w=1"}, {"requests": (1, 10)}),
     (

@@ -39,10 +39,11 @@ class Kind(NamedTuple):
 
 # https://github.com/openai/openai-python/blob/main/src/openai/types/chat/chat_completion_chunk.py
 _CHAT = Kind(
+    # Snowflake Cortex has `choices.delta` too, but neither of these, and does not mark its end.
     starts=(
         {"object": "chat.completion.chunk"},
-        {"choices.delta": dict},
-        {"choices.text": str, "model": str},  # legacy completions
+        {"choices.delta": dict, "choices.finish_reason": object},
+        {"choices.text": str, "choices.finish_reason": object},  # legacy completions
         {"choices.text": str, "object": "text_completion"},
     ),
     endings=({"choices.finish_reason": SOMETHING},),
