@@ -23,10 +23,11 @@ def test_the_demo_shows_one_trace_and_ends_with_its_report():
     assert {"overloaded_error", "req_011CSt", "true"} <= {*failed}
 
     _, headline, table, *_ = report.split("\n\n")
-    assert headline.startswith("8 of 11 calls failed")
+    assert headline.startswith("6 of 9 operations failed")
+    assert headline.endswith("8 of 11 calls failed.")
     rows = {vendor: rest for vendor, *rest in map(str.split, table.splitlines())}
-    assert rows["ray9"][:7] == ["3", "1", "33%", "ours", "1", "of", "1"]
-    assert rows["anthropic"][:4] == ["1", "1", "100%", "theirs"]
-    assert rows["openai"][:4] == ["1", "1", "100%", "theirs"]
+    assert rows["ray9"][:4] + rows["ray9"][6:9] == ["2", "0", "0%", "0", "1", "of", "1"]
+    for vendor in "anthropic", "openai":
+        assert rows[vendor][:4] + rows[vendor][6:7] == ["1", "1", "100%", "0", "theirs"]
     assert "(1 failed only in part)" in " ".join(rows["elasticsearch"])
     assert rows["ultra"][:3] == ["1", "0", "0%"]

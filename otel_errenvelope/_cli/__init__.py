@@ -77,20 +77,26 @@ def _parser() -> argparse.ArgumentParser:
     sub = command(
         "report",
         "add up exported spans: which vendor is failing, and whose fault it is",
-        "It reads Jaeger, OTLP JSON lines, and what the console exporter prints.",
+        "It reads Jaeger, and the JSON of OTLP, Jaeger, Tempo, Zipkin and the console exporter.",
         own,
     )
     sub.add_argument(
-        "source",
-        nargs="?",
+        "sources",
+        nargs="*",
         metavar="SOURCE",
         help="Jaeger's URL or a file; default, or -: standard input",
     )
     sub.add_argument("--support", metavar="VENDOR", help="print Markdown for this vendor's support")
+    sub.add_argument(
+        "--by",
+        metavar="KEY",
+        help="break each vendor down by endpoint, or by an attribute such as http.route",
+    )
     sub.add_argument("--service", metavar="NAME", help="only this service; Jaeger needs one")
     sub.add_argument(
         "--since", metavar="WHEN", help="such as 30m, 2d or 2026-12-01T03:00Z; for Jaeger, 1h"
     )
+    sub.add_argument("--until", metavar="WHEN", help="only calls that began before this")
     sub.add_argument(
         "--limit", type=int, metavar="N", help="the most traces to ask Jaeger for; default: 1000"
     )

@@ -6,6 +6,7 @@ https://github.com/jaegertracing/jaeger/blob/v2.12.0/cmd/query/app/apiv3/http_ga
 from __future__ import annotations
 
 import json
+import math
 import re
 import time
 from base64 import b64encode
@@ -19,8 +20,9 @@ from ... import _url
 from ..._profiles.tables import suggestion
 from ..._text import shortened
 from ..output import BadInput
-from .spans import Json, Reading, Span, holds_spans, spans_in
-from .wording import counted, iso
+from .formatting import counted, iso
+from .input_stats import InputStats
+from .span_formats import ExportedSpan, Json, spans_in
 
 _USUAL_LIMIT = 1000
 _TIMEOUT = 60
@@ -28,22 +30,29 @@ _TIMEOUT = 60
 _CLOCK_SKEW = 300
 # What follows Jaeger's own address in a URL that was copied from a browser or from `curl`.
 _PAGE = r"(/search|/trace/\w+|/api(/v3)?(/traces|/services)?)?/*$"
+_NOT_SPACE = re.compile(r"\S")
+
+
+def is_url(source: str) -> bool:
+    return source.lower().startswith(("http://", "https://"))
 
 
 def read(
-    url: str, service: str | None, since: float, limit: int | None, reading: Reading
-) -> Iterator[Span]:
-    server = _Server(url)
-    reading.source = f"Jaeger at {server.url}"
-    reading.progress.show(f"asking {reading.source}")
+    url: str, service: str | None, since: float, until: float, limit: int | None, stats: InputStats
+) -> Iterator[ExportedSpan]:
+    """Yield all spans of the traces in which `service` has a span between the two times."""
+    server = _JaegerApi(url)
+    source = f"Jaeger at {server.url}"
+    stats.sources.append(source)
+    stats.progress.show(f"asking {source}")
     services = server.services()
     if service not in services:
         advice = suggestion(service or "", services) if services else "it has no spans at all"
         problem = "needs --service" if service is None else f"has no service {service!r}"
-        raise BadInput(f"{reading.source} {problem}; {advice}")
+        raise BadInput(f"{source} {problem}; {advice}")
 
     limit = limit or _USUAL_LIMIT
-    start, end = iso(since), iso(time.time() + _CLOCK_SKEW)
+    start, end = iso(since), iso(math.ceil(min(until, time.time() + _CLOCK_SKEW)))
     # Later versions renamed the parameters. Each version ignores the names that it does not know.
     # https://github.com/jaegertracing/jaeger/pull/8618
     names = {
@@ -52,51 +61,55 @@ def read(
         ("start_time_max", "startTimeMax"): end,
         ("num_traces", "search_depth", "searchDepth"): limit,
     }
-    answer = server.get("traces", {f"query.{n}": v for each, v in names.items() for n in each})
+    query = {f"query.{name}": value for spellings, value in names.items() for name in spellings}
     traces = set()
-    for span in spans_in(answer, reading) if holds_spans(answer) else ():
-        traces.add(span.trace_id)
-        yield span
+    for document in server.get("traces", query):
+        for span in spans_in(document, stats):
+            traces.add(span.trace_id)
+            yield span
     if not traces:
-        raise BadInput(f"no spans of {service!r} in {reading.source} since {start}; try --since 1d")
+        stats.empty_sources.append(
+            f"no spans of {service!r} in {source} from {start} to {end}; try --since 1d."
+        )
     if len(traces) >= limit:
-        reading.cut_short.append(
+        stats.cut_short.append(
             f"Jaeger's answer was cut short at the limit of {counted(limit, 'trace')}, so calls "
             "may be missing. Raise --limit, or shorten --since."
         )
 
 
-class _Server:
+class _JaegerApi:
     def __init__(self, url: str) -> None:
-        #: It has no userinfo, so it can be shown.
+        #: The base URL without userinfo, so that messages can show it.
         self.url = re.sub(_PAGE, "", _url.origin_and_path(url), count=1)
         self._userinfo = re.split("[/?#]", url)[2].rpartition("@")[0]
         if "@" in url and not self._userinfo:
             raise BadInput("percent-encode any / ? # in the URL's password, and any other @")
 
     def services(self) -> list[str]:
-        services = self.get("services", {}).get("services") or []
+        services = self.get("services", {})[0].get("services") or []
         if not isinstance(services, list):
             raise self._not_jaeger("no list of services")
         return sorted(map(str, services))
 
-    def get(self, route: str, query: Mapping[str, object]) -> Json:
+    def get(self, route: str, query: Mapping[str, object]) -> list[Json]:
+        """Return the JSON objects in the API's answer, at least one, or raise `BadInput`."""
         try:
             status, body = self._fetch(f"{self.url}/api/v3/{route}?{urlencode(query)}")
         except (OSError, HTTPException, ValueError) as error:
             reason = shortened(str(getattr(error, "reason", error)))
             raise BadInput(f"cannot reach Jaeger at {self.url}: {reason}") from None
-        try:
-            answer = json.loads(body)
-        except (ValueError, RecursionError):
-            answer = None
         if status in (401, 403):
             raise BadInput(f"{self.url} answered {status}; the URL may hold user:password@")
-        if not isinstance(answer, dict):
+        # Jaeger answers a search that finds nothing with a 404, or up to 1.52 with an empty body.
+        if route == "traces" and status == 200 and not body.strip():
+            return [{}]
+        if not (documents := _json_objects(body)):
             raise self._not_jaeger(f"{status} and no JSON")
-        if status == 200 or (status == 404 and route == "traces"):  # A 404 is an empty search.
-            return answer
-        failure = answer.get("error")
+        # A stream of traces that fails midway ends with an error, although its status is 200.
+        failure = documents[-1].get("error")
+        if (status == 200 and not failure) or (status == 404 and route == "traces"):
+            return documents
         if not isinstance(failure, dict):
             raise self._not_jaeger(str(status))
         message = shortened(str(failure.get("message")))
@@ -120,3 +133,19 @@ class _Server:
             f"{self.url} answered with {answer}, unlike Jaeger's v3 query API; "
             "give the address of its web UI, which is usually on port 16686"
         )
+
+
+def _json_objects(body: bytes) -> list[Json]:
+    """Parse a series of JSON objects. Return an empty list if the body is anything else.
+
+    Jaeger up to 1.52 streams one object for each trace, and later versions send a single object.
+    """
+    text, decoder = body.decode(errors="replace"), json.JSONDecoder()
+    objects, end = [], 0
+    while start := _NOT_SPACE.search(text, end):
+        try:
+            found, end = decoder.raw_decode(text, start.start())
+        except (ValueError, RecursionError):
+            return []
+        objects.append(found)
+    return objects if all(isinstance(each, dict) for each in objects) else []

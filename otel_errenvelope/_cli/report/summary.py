@@ -1,201 +1,256 @@
-"""The report on all vendors: a table to glance at, and then what went wrong at each."""
+"""Builds the report on all vendors: one table, and then the details of each vendor's failures."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from ..output import Report, can_show, columns
-from .ledger import Failures, Ledger, Total
-from .spans import Reading
-from .wording import counted, iso, period, share
+from .database import CallDatabase
+from .formatting import counted, duration, iso, period, readable_time, share
+from .input_stats import InputStats
+from .totals import Breakdown, CallTotals, FailureKind, TimelineStep
 
 _TOP_ERRORS = 5
+_TOP_GROUPS = 10
 _MAX_DETAILED = 10
 _MAX_STEPS = 20
 _UNITS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
 _STEPS = (1, 2, 5, 10, 15, 30, 60, 120, 180, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200)
-# The first mark is for calls of which none failed.
+# The first mark is for a step in which nothing failed.
 _BARS, _PLAIN_BARS = "·▁▂▃▄▅▆▇█", ".123456789"
 _WHOSE = {"caller": "ours", "vendor": "theirs"}
-_SAMPLE = "If traces are sampled, these counts are a sample. They may include retries."
+_COUNT_HEADINGS = ("operations", "failed", "share", "abandoned", "p95")
+_COUNT_COLUMNS = range(1, 1 + len(_COUNT_HEADINGS))
+_SAMPLE = "If traces are sampled, these counts are a sample."
 
 
-class _Axis(NamedTuple):
+class _TimeAxis(NamedTuple):
     start: int
+    #: In seconds.
     step: int
     length: int
 
 
-class _Row(NamedTuple):
+class _VendorSummary(NamedTuple):
     vendor: str
-    total: Total
+    totals: CallTotals
+    p95_ms: float | None
+    #: The failed calls by fault, and the failed operations by fault.
     faults: dict[str, int]
-    errors: list[Failures]
+    operation_faults: dict[str, int]
+    errors: list[FailureKind]
+    #: The failed operations by stop reason: those that had a resend, and those that had none.
     gave_up: dict[str, int]
     not_retried: dict[str, int]
-    #: The calls and the failures of each step.
-    timeline: list[tuple[int, int]]
+    timeline: list[TimelineStep]
+    breakdown: Breakdown | None
 
 
-def report(ledger: Ledger, reading: Reading) -> Report:
-    total = ledger.total()
-    axis = _axis(total)
-    rows = [_row(ledger, vendor, axis) for vendor in ledger.leading_vendors()]
-    others = {
-        "vendors": ledger.vendor_count() - len(rows),
-        "calls": total.calls - sum(row.total.calls for row in rows),
-        "failed": total.failed - sum(row.total.failed for row in rows),
-    }
+def report(database: CallDatabase, stats: InputStats) -> Report:
+    totals = database.totals()
+    axis = _time_axis(totals)
+    vendors = [_summarise(database, vendor, axis) for vendor in database.worst_vendors()]
+    rest = totals.counts_without([each.totals for each in vendors])
+    other_vendors = database.vendor_count() - len(vendors)
     data = {
-        "calls": total.calls,
-        "failed": total.failed,
-        "first": iso(total.first) if rows else None,
-        "last": iso(total.last) if rows else None,
-        "timeline": {"start": iso(axis.start), "step_seconds": axis.step} if rows else None,
-        "vendors": [_as_data(row) for row in rows],
-        "others": others,
+        **totals.counts(),
+        "first": iso(totals.first) if vendors else None,
+        "last": iso(totals.last) if vendors else None,
+        "timeline": {"start": iso(axis.start), "step_seconds": axis.step} if vendors else None,
+        "vendors": [_as_data(each) for each in vendors],
+        "others": {"vendors": other_vendors, "calls": rest["calls"], "failed": rest["failed"]},
         "note": _SAMPLE,
-        "input": reading.as_data(),
+        "input": stats.as_data(),
     }
-    lines = [f"Warning: {warning}" for warning in reading.warnings()]
-    if rows:
-        lines += _text(total, axis, rows, others)
+    lines = [f"Warning: {warning}" for warning in stats.warnings()]
+    if vendors:
+        lines += _headline(totals)
+        lines += ["", *_vendor_table(vendors, other_vendors, rest)]
+        lines += _details_and_notes(vendors, totals, axis, database.by)
     else:
         lines += ["No span is an outgoing HTTP call. `otel-errenvelope doctor` may tell why."]
-    return Report(data, [*lines, reading.account()])
+    return Report(data, [*lines, stats.sentence()])
 
 
-def _axis(total: Total) -> _Axis:
-    """Round steps, which begin at a round time."""
-    days = math.ceil((total.last - total.first) / _UNITS["day"] / (_MAX_STEPS - 1))
-    fitting = (step for step in _STEPS if total.last // step - total.first // step < _MAX_STEPS)
+def _time_axis(totals: CallTotals) -> _TimeAxis:
+    """Choose a round step and a round start, so that the calls fit in `_MAX_STEPS` steps."""
+    days = math.ceil((totals.last - totals.first) / _UNITS["day"] / (_MAX_STEPS - 1))
+    fitting = (step for step in _STEPS if totals.last // step - totals.first // step < _MAX_STEPS)
     step = next(fitting, days * _UNITS["day"])
-    start = int(total.first // step * step)
-    return _Axis(start, step, int((total.last - start) // step) + 1)
+    start = int(totals.first // step * step)
+    return _TimeAxis(start, step, int((totals.last - start) // step) + 1)
 
 
-def _row(ledger: Ledger, vendor: str, axis: _Axis) -> _Row:
-    steps = ledger.timeline(vendor, axis.start, axis.step)
-    return _Row(
+def _summarise(database: CallDatabase, vendor: str, axis: _TimeAxis) -> _VendorSummary:
+    steps = database.timeline(vendor, axis.start, axis.step)
+    return _VendorSummary(
         vendor,
-        ledger.total(vendor),
-        ledger.faults(vendor),
-        ledger.failures(vendor, _TOP_ERRORS),
-        ledger.stop_reasons(vendor, was_resent=True),
-        ledger.stop_reasons(vendor, was_resent=False),
-        [steps.get(index, (0, 0)) for index in range(axis.length)],
+        database.totals(vendor),
+        database.p95_ms(vendor),
+        database.faults(vendor),
+        database.faults(vendor, of_operations=True),
+        database.failures(vendor, _TOP_ERRORS),
+        database.stop_reasons(vendor, after_resend=True),
+        database.stop_reasons(vendor, after_resend=False),
+        [steps.get(index, TimelineStep()) for index in range(axis.length)],
+        database.breakdown(vendor),
     )
 
 
-def _as_data(row: _Row) -> dict[str, object]:
-    total = row.total
+def _as_data(summary: _VendorSummary) -> dict[str, object]:
+    totals = summary.totals
     return {
-        "vendor": row.vendor,
-        "calls": total.calls,
-        "failed": total.failed,
-        "failing_share": total.failed / total.calls,
-        "partly_failed": total.partly_failed,
-        "expected": total.expected,
-        "batch_items": {"failed": total.failed_items, "size": total.items},
-        "faults": row.faults,
-        "errors": [errors.as_data() for errors in row.errors],
-        "first_failure": iso(total.first_failure) if total.failed else None,
-        "last_failure": iso(total.last_failure) if total.failed else None,
+        "vendor": summary.vendor,
+        **totals.counts(),
+        "failing_share": totals.failed / totals.calls,
+        "p95_ms": summary.p95_ms,
+        "partly_failed": totals.partly_failed,
+        "expected": totals.expected,
+        "batch_items": {"failed": totals.failed_items, "size": totals.items},
+        "faults": summary.faults,
+        "errors": [kind.as_data() for kind in summary.errors],
+        "first_failure": iso(totals.first_failure) if totals.failed else None,
+        "last_failure": iso(totals.last_failure) if totals.failed else None,
         "retries": {
-            "resends": total.resends,
-            "recovered": total.recovered,
-            "gave_up": row.gave_up,
-            "not_retried": row.not_retried,
+            "resends": totals.resends,
+            "recovered": totals.recovered,
+            "gave_up": summary.gave_up,
+            "not_retried": summary.not_retried,
         },
         "timeline": {
-            "calls": [calls for calls, _ in row.timeline],
-            "failed": [failed for _, failed in row.timeline],
+            name: [getattr(step, name) for step in summary.timeline]
+            for name in TimelineStep._fields
         },
+        **(summary.breakdown.as_data() if summary.breakdown else {}),
     }
 
 
-def _text(total: Total, axis: _Axis, rows: list[_Row], others: dict[str, int]) -> Iterator[str]:
-    bars = _BARS if can_show(_BARS) else _PLAIN_BARS
-    when = period(iso(total.first), iso(total.last))
-    yield f"{total.failed:,} of {counted(total.calls, 'call')} failed, {when}."
+def _headline(totals: CallTotals) -> Iterator[str]:
+    failed = f"{totals.failed_operations:,} of {counted(totals.operations, 'operation')} failed"
+    if totals.abandoned:
+        failed += (
+            f" and {totals.abandoned:,} {'was' if totals.abandoned == 1 else 'were'} abandoned"
+        )
+    yield f"{failed}, {period(totals.first, totals.last)}."
+    yield f"Counting each attempt, {totals.failed:,} of {counted(totals.calls, 'call')} failed."
+
+
+def _vendor_table(
+    vendors: list[_VendorSummary], other_vendors: int, rest: Mapping[str, int]
+) -> list[str]:
+    table = [["vendor", *_COUNT_HEADINGS, "whose fault", "retries saved", "timeline"]]
+    bars = _bars()
+    for summary in vendors:
+        totals = summary.totals
+        counts = _count_cells(totals.counts(), summary.p95_ms)
+        saved = f"{totals.recovered:,} of {totals.retried:,}" if totals.retried else ""
+        marks = "".join(_mark(step, bars) for step in summary.timeline)
+        if totals.partly_failed:
+            marks = f"{marks}  ({totals.partly_failed:,} failed only in part)"
+        table.append([summary.vendor, *counts, _whose_fault(summary), saved, marks])
+    if other_vendors:
+        table.append([f"({other_vendors:,} more)", *_count_cells(rest, None), "", "", ""])
+    return columns(table, numbers=_COUNT_COLUMNS)
+
+
+def _count_cells(counts: Mapping[str, int], p95_ms: float | None) -> list[str]:
+    """Format the cells under `_COUNT_HEADINGS`."""
+    operations, failed = counts["operations"], counts["failed_operations"]
+    cells = [f"{operations:,}", f"{failed:,}", share(failed, operations)]
+    return [*cells, f"{counts['abandoned']:,}", duration(p95_ms)]
+
+
+def _whose_fault(summary: _VendorSummary) -> str:
+    """Name the fault of most failed operations. Failures that a resend made good do not count."""
+    if not summary.operation_faults:
+        return ""
+    fault, count = next(iter(summary.operation_faults.items()))
+    whose, failed = _WHOSE.get(fault, fault), summary.totals.failed_operations
+    if count == failed:
+        return whose
+    return f"mostly {whose}" if count * 2 > failed else "mixed"
+
+
+def _bars() -> str:
+    return _BARS if can_show(_BARS) else _PLAIN_BARS
+
+
+def _mark(step: TimelineStep, bars: str) -> str:
+    """Pick the bar for the share of a step's operations that failed or were abandoned."""
+    if not step.operations:
+        return bars[0] if step.calls else " "
+    lost = step.failed_operations + step.abandoned
+    return bars[math.ceil(lost / step.operations * (len(bars) - 1))]
+
+
+def _details_and_notes(
+    vendors: list[_VendorSummary], totals: CallTotals, axis: _TimeAxis, by: str | None
+) -> Iterator[str]:
+    detailed = [each for each in vendors if each.totals.failed or by]
+    for summary in detailed[:_MAX_DETAILED]:
+        if summary.totals.failed:
+            yield from ("", *_failure_details(summary))
+        if summary.breakdown:
+            yield from ("", f"{summary.vendor} by {by}:", *_group_table(summary.breakdown))
     yield ""
-    table = [["vendor", "calls", "failed", "share", "whose fault", "retries saved", "timeline"]]
-    table += [_cells(row, bars) for row in rows]
-    if others["vendors"]:
-        counts = _counts(others["calls"], others["failed"])
-        table.append([f"({others['vendors']:,} more)", *counts, "", "", ""])
-    yield from columns(table, numbers=(1, 2, 3))
-    failing = [row for row in rows if row.total.failed]
-    for row in failing[:_MAX_DETAILED]:
-        yield ""
-        yield from _details(row)
-    yield ""
-    if len(failing) > _MAX_DETAILED:
+    if len(detailed) > _MAX_DETAILED:
         yield "--json has the details of the other rows."
     unit = next(name for name, seconds in _UNITS.items() if axis.step % seconds == 0)
-    step = counted(axis.step // _UNITS[unit], unit)
-    yield f"Timeline: each mark is {step}, from {bars[0]} (none failed) to {bars[-1]} (all failed)."
-    yield _SAMPLE
-    if failing:
+    step, bars = counted(axis.step // _UNITS[unit], unit), _bars()
+    worst = "all failed or abandoned" if totals.abandoned else "all failed"
+    yield f"Timeline: each mark is {step}, from {bars[0]} (none failed) to {bars[-1]} ({worst})."
+    yield f"An operation is a call and its resends. {_SAMPLE}"
+    if totals.failed:
         yield "For a text to send to a vendor's support, add --support VENDOR."
 
 
-def _counts(calls: int, failed: int) -> list[str]:
-    return [f"{calls:,}", f"{failed:,}", share(failed, calls)]
-
-
-def _cells(row: _Row, bars: str) -> list[str]:
-    total = row.total
-    whose = ""
-    for fault, count in [*row.faults.items()][:1]:
-        whose = _WHOSE.get(fault, fault)
-        if count < total.failed:
-            whose = f"mostly {whose}" if count * 2 > total.failed else "mixed"
-    retried = total.recovered + sum(row.gave_up.values())
-    saved = f"{total.recovered:,} of {retried:,}" if retried else ""
-    counts = _counts(total.calls, total.failed)
-    marks = "".join(_mark(calls, failed, bars) for calls, failed in row.timeline)
-    if total.partly_failed:
-        marks = f"{marks}  ({total.partly_failed:,} failed only in part)"
-    return [row.vendor, *counts, whose, saved, marks]
-
-
-def _mark(calls: int, failed: int, bars: str) -> str:
-    return bars[math.ceil(failed / calls * (len(bars) - 1))] if calls else " "
-
-
-def _details(row: _Row) -> Iterator[str]:
-    total = row.total
-    yield f"{row.vendor}: {total.failed:,} failed " + period(
-        iso(total.first_failure), iso(total.last_failure)
-    )
+def _failure_details(summary: _VendorSummary) -> Iterator[str]:
+    totals = summary.totals
+    when = period(totals.first_failure, totals.last_failure)
+    yield f"{summary.vendor}: {counted(totals.failed, 'call')} failed {when}"
+    # The line above gives the date, so it is repeated only if the failures span several days.
+    first_day = readable_time(totals.first_failure)[:11]
+    implied = first_day if readable_time(totals.last_failure).startswith(first_day) else ""
     table = [
-        [f"{each.calls:,}", _named(each), each.category, _WHOSE.get(each.fault, each.fault)]
-        for each in row.errors
+        [
+            f"{kind.calls:,}",
+            kind.label,
+            kind.category,
+            _WHOSE.get(kind.fault, kind.fault),
+            f"first at {readable_time(kind.first).removeprefix(implied)}",
+        ]
+        for kind in summary.errors
     ]
-    if rest := total.failed - sum(each.calls for each in row.errors):
-        table.append([f"{rest:,}", "other errors", "", ""])
+    if rest := totals.failed - sum(kind.calls for kind in summary.errors):
+        table.append([f"{rest:,}", "other errors", "", "", ""])
     yield from columns(table, "  ", numbers=(0,))
-    if len(row.faults) > 1:
-        yield f"  fault: {_listed({_WHOSE.get(f, f): count for f, count in row.faults.items()})}"
-    if total.failed_items:
-        size = f" of {total.items:,}" if total.items >= total.failed_items else ""
-        yield f"  items that failed in batches: {total.failed_items:,}{size}"
-    if total.resends:
-        gave_up = f", {sum(row.gave_up.values()):,} gave up ({_listed(row.gave_up)})"
-        outcome = f"{total.recovered:,} recovered{gave_up if row.gave_up else ''}"
-        yield f"  retries: {counted(total.resends, 'resend')}; {outcome}"
-    if row.not_retried:
-        yield f"  not retried: {_listed(row.not_retried)}"
-    if total.expected:
-        yield f"  expected errors, not counted as failed: {total.expected:,}"
+    if len(summary.faults) > 1:
+        yield f"  fault: {_listed({_WHOSE.get(f, f): n for f, n in summary.faults.items()})}"
+    if totals.failed_items:
+        size = f" of {totals.items:,}" if totals.items >= totals.failed_items else ""
+        yield f"  items that failed in batches: {totals.failed_items:,}{size}"
+    if totals.resends:
+        gave_up = f", {sum(summary.gave_up.values()):,} gave up ({_listed(summary.gave_up)})"
+        outcome = f"{totals.recovered:,} recovered{gave_up if summary.gave_up else ''}"
+        yield f"  retries: {counted(totals.resends, 'resend')}; {outcome}"
+    if summary.not_retried:
+        yield f"  not retried: {_listed(summary.not_retried)}"
+    if totals.expected:
+        yield f"  expected errors, not counted as failed: {totals.expected:,}"
 
 
-def _named(errors: Failures) -> str:
-    cause = errors.cause and f"({errors.cause})"
-    return " ".join(filter(None, [errors.outcome, errors.code, cause]))
+def _group_table(breakdown: Breakdown) -> list[str]:
+    table = [["", *_COUNT_HEADINGS, "most frequent error"]]
+    for group in breakdown.groups[:_TOP_GROUPS]:
+        counts = _count_cells(group.totals.counts(), group.p95_ms)
+        table.append(
+            [group.key or "(none)", *counts, group.errors[0].label if group.errors else ""]
+        )
+    if (rest := breakdown.rest(_TOP_GROUPS))["groups"]:
+        table.append([f"({rest['groups']:,} more)", *_count_cells(rest, None), ""])
+    return columns(table, "  ", numbers=_COUNT_COLUMNS)
 
 
 def _listed(counts: dict[str, int]) -> str:
