@@ -1,4 +1,4 @@
-"""`otel-errenvelope doctor`: why do I see no `error.code`?"""
+"""Runs `otel-errenvelope doctor`, which finds out why spans lack `error.code`."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from ... import _config, _url
 from ..output import Report, columns
-from . import clients, config_file, packages, probe, startup, variables
+from . import clients, config_file, packages, probe, sdks, setups, startup, variables
 from .findings import Finding
 
 
@@ -23,18 +23,24 @@ def run(arguments: Namespace) -> Report:
     for name in settings.registry.names():
         settings.registry.get(name)  # a profile that cannot be loaded adds a complaint
     with config_file.switching_on(file.switched_on):
-        result = probe.run(clients.worth_calling()) if packages.can_trace() else None
-        findings = [*packages.check(), *startup.check(result), *clients.check(result)]
+        result = probe.run(clients.traceable()) if packages.can_trace() else None
+        findings = [
+            *packages.check(setups.tracer_in_place_of_sdk()),
+            *startup.check(result),
+            *clients.check(result),
+            *sdks.check(),
+        ]
     findings += [
+        *setups.check(),
         *file.findings,
         *variables.check(settings, keywords),
-        *_store(settings.retry_store),
+        *_check_store(settings.retry_store),
         *(
             Finding("problem", "settings", complaint, "correct or remove what this names")
             for complaint in dict.fromkeys(complaints)
         ),
     ]
-    values = _shown(settings)
+    values = _printable(settings)
     problems = sum(finding.level == "problem" for finding in findings)
     rows: list[tuple[str, str, str]] = []
     for finding in findings:
@@ -49,28 +55,36 @@ def run(arguments: Namespace) -> Report:
         else "settings from the environment",
         *columns([*values.items()], "  "),
         "",
-        f"Problems: {problems}."
-        if problems
-        else "No problem found. If a span still lacks error.code, save that response with "
-        "`curl -i` and run `otel-errenvelope explain` on it.",
+        _conclusion(problems, sum(finding.level == "warning" for finding in findings)),
     ]
     data = {"ok": not problems, "findings": [f._asdict() for f in findings], "settings": values}
     return Report(data, lines, 1 if problems else 0)
 
 
-def _store(url: str | None) -> Iterator[Finding]:
+def _conclusion(problems: int, warnings: int) -> str:
+    if problems:
+        return f"Problems: {problems}."
+    if warnings:
+        return f"Warnings: {warnings}. No problem found otherwise."
+    return (
+        "No problem found. If a span still lacks error.code, save that response with "
+        "`curl -i` and run `otel-errenvelope explain` on it."
+    )
+
+
+def _check_store(url: str | None) -> Iterator[Finding]:
     if url is None:
         return
     from ..._retry import store
 
     if problem := store.check(url):
-        remedy = f"mend that, or unset {_config.PREFIX}RETRY_STORE for a budget in each process"
+        remedy = f"fix that, or unset {_config.PREFIX}RETRY_STORE for a budget in each process"
         yield Finding("problem", "retry store", f"{_url.shown_store_url(url)}: {problem}", remedy)
     else:
         yield Finding("ok", "retry store", f"{_url.shown_store_url(url)} answers")
 
 
-def _shown(settings: _config.Settings) -> dict[str, object]:
+def _printable(settings: _config.Settings) -> dict[str, object]:
     values = {name: getattr(settings, name) for name in _config.NAMES}
     values["hosts"] = [f"{host}={vendor}" for host, vendor in settings.hosts]
     values["retry_store"] = settings.retry_store and _url.shown_store_url(settings.retry_store)

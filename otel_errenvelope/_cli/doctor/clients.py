@@ -1,4 +1,4 @@
-"""For each client library: does a failing call get a span with the vendor's code on it?"""
+"""Checks that a failing call through each client library gets a span with the vendor's code."""
 
 from __future__ import annotations
 
@@ -12,21 +12,34 @@ from . import packages, probe
 from .findings import Finding, Level
 from .packages import DISABLED
 
+_UPGRADE = "upgrade all of OpenTelemetry's packages together"
 
-def worth_calling() -> list[Library]:
+
+def traceable() -> list[Library]:
+    """Return the libraries that are installed and have a usable stock instrumentor."""
     return [client for client in LIBRARIES.values() if _obstacle(client) is None]
 
 
 def check(result: probe.Result | None) -> Iterator[Finding]:
-    findings = [_obstacle(client) or _proof(client, result) for client in LIBRARIES.values()]
+    findings = [_obstacle(client) or _judge_call(client, result) for client in LIBRARIES.values()]
     yield from findings
-    if not worth_calling() and all(finding.level != "problem" for finding in findings):
+    if not traceable() and all(finding.level != "problem" for finding in findings):
         remedy = "install the stock instrumentor of the library that your application calls through"
         yield Finding("problem", "clients", "no client library is traced", remedy)
 
 
+def missing_stock(client: Library) -> str | None:
+    """Return the remedy if no stock instrumentor knows `client`, unless the user disabled it."""
+    if is_disabled(client.entry_point):
+        return None
+    if packages.version(client.distribution) is None:
+        return packages.install(client.distribution)
+    entries = metadata.entry_points(group="opentelemetry_instrumentor", name=client.entry_point)
+    return None if entries else _UPGRADE
+
+
 def _obstacle(client: Library) -> Finding | None:
-    """Why a call through this client would get no span, if that is plain without making one."""
+    """Return why `client` would get no span, if that shows without making a call."""
     name = client.name
     if not is_installed(name):
         return Finding("note", name, "not installed")
@@ -46,17 +59,17 @@ def _obstacle(client: Library) -> Finding | None:
         )
         text = "its stock instrumentor is missing, so its calls get no span"
         return Finding(level, name, text, packages.install(client.distribution) + otherwise)
-    if not metadata.entry_points(group="opentelemetry_instrumentor", name=client.entry_point):
-        text = f"{client.distribution} {stock_version} is too old to trace it, so we stand aside"
-        return Finding("note", name, text, "upgrade all of OpenTelemetry's packages together")
+    if missing_stock(client):
+        text = f"{client.distribution} {stock_version} is too old to trace it"
+        return Finding("note", name, text, _UPGRADE)
     return None
 
 
-def _proof(client: Library, result: probe.Result | None) -> Finding:
+def _judge_call(client: Library, result: probe.Result | None) -> Finding:
     name = client.name
     call = result and result.calls.get(name)
     if not call:
-        return Finding("note", name, "not tried", "fix the problems above, and run doctor again")
+        return Finding("note", name, "not tried", "fix what is named above, and run doctor again")
     stock = f"{client.distribution} {packages.version(client.distribution)}"
     if call.attributes is None:
         if call.conflict:
@@ -68,12 +81,12 @@ def _proof(client: Library, result: probe.Result | None) -> Finding:
     if missing := [
         key for key, value in probe.EXPECTED.items() if call.attributes.get(key) != value
     ]:
-        said = "".join(f". {warning}" for warning in call.warnings)
+        logged = "".join(f". {warning}" for warning in call.warnings)
         remedy = (
             "fix the other problems and raise any OTEL_*_LIMIT. If it remains, upgrade "
             f"otel-errenvelope or go back to an earlier {name}"
         )
-        text = f"a test call got a span without the right {' or '.join(missing)}{said}"
+        text = f"a test call got a span without the right {' or '.join(missing)}{logged}"
         return Finding("problem", name, text, remedy)
     installed = f"{version}, " if (version := packages.version(name)) else ""
     return Finding("ok", name, f"{installed}traced by {stock}; a test call got its error.code")

@@ -1,4 +1,4 @@
-"""OpenTelemetry's configuration file, which gives each instrumentor that it lists its keywords.
+"""Checks OpenTelemetry's configuration file, and reads our settings from it.
 
 https://github.com/open-telemetry/opentelemetry-python/tree/main/opentelemetry-configuration
 """
@@ -21,10 +21,10 @@ from .packages import DISABLED
 VARIABLE = "OTEL_CONFIG_FILE"
 _OURS = "errenvelope"
 _FIRST_MINOR = 44
-#: Where in the file our settings are.
+#: The place of our settings in the file.
 SECTION = f"instrumentation/development.python.{_OURS}"
 # `BaseInstrumentor.instrument` takes the last two for itself.
-_NO_SETTINGS = ("enabled", "skip_dep_check", "raise_exception_on_conflict")
+_NOT_SETTINGS = ("enabled", "skip_dep_check", "raise_exception_on_conflict")
 
 
 class ConfigFile(NamedTuple):
@@ -59,7 +59,7 @@ def read() -> ConfigFile:
     sections = {name: dict(options or {}) for name, options in sections.items()}
     switched_on = frozenset(name for name in sections if sections[name].get("enabled", True))
     ours = sections[_OURS] if _OURS in switched_on else {}
-    keywords = {name: value for name, value in ours.items() if name not in _NO_SETTINGS}
+    keywords = {name: value for name, value in ours.items() if name not in _NOT_SETTINGS}
     findings = list(_mistakes(config.tracer_provider, sections, switched_on))
     text = f"{path} is read, but doctor does not try its exporters"
     return ConfigFile(findings or [Finding("ok", VARIABLE, text)], keywords, switched_on)
@@ -67,7 +67,10 @@ def read() -> ConfigFile:
 
 @contextmanager
 def switching_on(names: frozenset[str]) -> Iterator[None]:
-    """What the file switches on is on, even if the variable names it. So the checks see it."""
+    """Take `names` off the list of disabled instrumentors while the checks run.
+
+    An instrumentor that the file switches on is on even if that variable names it.
+    """
     before = os.environ.get(DISABLED)
     if before is None or not names:
         yield
@@ -82,10 +85,10 @@ def switching_on(names: frozenset[str]) -> Iterator[None]:
 
 
 def _load(path: str) -> Any:
-    """With OpenTelemetry's own loader, so that `${VARIABLES}` and mistakes count as they will."""
+    """Load the file with OpenTelemetry's loader, which expands variables and validates it."""
     loader = import_module("opentelemetry.configuration")
     level = logging.root.manager.disable
-    logging.disable()  # It logs the lines that it cannot parse, and those may hold a key.
+    logging.disable()  # The loader logs the lines that it cannot parse, which may hold a key.
     try:
         return loader.load_config_file(path)
     finally:
@@ -93,7 +96,7 @@ def _load(path: str) -> Any:
 
 
 def _cause(error: Exception) -> str:
-    """What kind of mistake it is and where, without the values that the message quotes."""
+    """Return the kind and place of a mistake, without the values that its message quotes."""
     message = str(error)
     places = re.findall(r"line [0-9]+|(?<=\(at )[\w/ >.-]+(?=\)$)|'\w+' is a required \w+", message)
     return message.partition(":")[0] + (f" ({places[-1]})" if places else "")

@@ -1,8 +1,10 @@
+"""The type that every check returns."""
+
 from __future__ import annotations
 
 from typing import Literal, NamedTuple
 
-Level = Literal["ok", "note", "problem"]
+Level = Literal["ok", "note", "warning", "problem"]
 
 
 class Finding(NamedTuple):

@@ -1,4 +1,4 @@
-"""What is installed, and whether OpenTelemetry's packages belong to one release."""
+"""Checks what is installed, and that OpenTelemetry's packages belong to one release."""
 
 from __future__ import annotations
 
@@ -22,14 +22,19 @@ _BETA = re.compile(r"0\.(\d+)b(\d+)")
 _EXACT_PIN = re.compile(r"(opentelemetry[\w.-]*) *\(?== *([\w.]+)\)?")
 
 
-def check() -> Iterator[Finding]:
-    yield _own()
+def check(other_tracer: str | None) -> Iterator[Finding]:
+    """Check the packages. `other_tracer` names a product that can take the SDK's place."""
+    yield _check_this_package()
     if sdk := version(_SDK):
         yield Finding("ok", _SDK, sdk)
     else:
         remedy = install(_SDK, "opentelemetry-distro[otlp]")
-        yield Finding("problem", _SDK, "missing, so no span is kept", remedy)
-    yield from _in_step()
+        if other_tracer is None:
+            yield Finding("problem", _SDK, "missing, so no span is kept", remedy)
+        else:
+            text = f"missing. {other_tracer} can do without it, but doctor's test calls cannot"
+            yield Finding("note", _SDK, text, remedy)
+    yield from _check_versions()
     if distros := {entry.module for entry in configurators()}:
         yield Finding("ok", "distro", ", ".join(sorted(distros)))
     else:
@@ -52,8 +57,14 @@ def version(distribution: str) -> str | None:
         return None
 
 
+def requirements(distribution: str) -> set[str]:
+    """Return the names of the packages that `distribution` requires, leaving out its extras."""
+    lines = (line for line in metadata.requires(distribution) or () if "extra" not in line)
+    return {_normalized(re.split(r"[^\w.-]", line)[0]) for line in lines}
+
+
 def install(*distributions: str) -> str:
-    """A pip command for OpenTelemetry's packages that leaves the installed ones where they are."""
+    """Return a pip command that pins these OpenTelemetry packages to the installed release."""
     return "pip install " + " ".join(f'"{name}{_pin(name)}"' for name in distributions)
 
 
@@ -72,12 +83,15 @@ def _pin(distribution: str) -> str:
 
 
 def release() -> tuple[int, int] | None:
-    """The release that the application uses. pip moves the API from under the SDK, not the SDK."""
+    """Return the minor and patch numbers of the OpenTelemetry release in use.
+
+    The SDK's version decides, because pip may have upgraded the API and left the SDK behind.
+    """
     match = _STABLE.fullmatch(version(_SDK) or version(_API) or "")
     return match and (int(match[1]), int(match[2]))
 
 
-def _own() -> Finding:
+def _check_this_package() -> Finding:
     subject = "otel-errenvelope"
     if not metadata.entry_points(group="opentelemetry_instrumentor", name="errenvelope"):
         text = "its entry point is missing, so opentelemetry-instrument does not load it"
@@ -87,7 +101,7 @@ def _own() -> Finding:
     return Finding("ok", subject, f"{__version__} on Python {platform.python_version()}")
 
 
-def _in_step() -> Iterator[Finding]:
+def _check_versions() -> Iterator[Finding]:
     found = release()
     if found and found[0] < _OLDEST_MINOR:
         text = f"OpenTelemetry 1.{found[0]} is older than this package supports"
@@ -101,7 +115,7 @@ def _in_step() -> Iterator[Finding]:
         if version(needed) != pinned
     ]
     if broken:
-        # Those that agree with one another must move too, if they disagree with the SDK.
+        # Include every package that disagrees with the SDK, even if its own pins are met.
         names = sorted({name for pin in pins for name in pin[:2]})
         strays = [name for name in names if _pin(name) != f"=={version(name)}"]
         more = f"; and {len(broken) - 2} more" if len(broken) > 2 else ""
@@ -110,13 +124,13 @@ def _in_step() -> Iterator[Finding]:
 
 
 def _exact_pins() -> Iterator[tuple[str, str, str]]:
-    """Which installed package pins which other, and to what. The SDK's pins come first."""
+    """Yield (package, dependency, version) for each exact pin, the SDK's first."""
     names = {_normalized(each.metadata["Name"] or "") for each in metadata.distributions()}
     names = {name for name in names if name.startswith("opentelemetry-")}
     for name in sorted(names, key=lambda name: (name != _SDK, name)):
         for requirement in metadata.requires(name) or ():
             pin = _EXACT_PIN.fullmatch(requirement)
-            # Others publish under the same prefix, with version numbers of their own.
+            # Third parties publish under the same prefix, with version numbers of their own.
             if pin and (_STABLE.fullmatch(pin[2]) or _BETA.fullmatch(pin[2])) and version(pin[1]):
                 yield name, _normalized(pin[1]), pin[2]
 

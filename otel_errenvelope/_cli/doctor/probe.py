@@ -1,4 +1,4 @@
-"""Starts auto-instrumentation in another process, which calls a failing server of ours."""
+"""Starts auto-instrumentation in a child process, which calls a local server that fails."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from ... import _config
 if TYPE_CHECKING:
     from ..._client import Library
 
-#: What each call's span must say.
+#: The attributes that each call's span must have.
 EXPECTED = {"error.code": "DoctorProbe", "request_id": "req_doctor"}
 _TIMEOUT = 120
 # The probe's calls must be traced, must not be retried, and must use no proxy or credential.
@@ -29,6 +29,9 @@ _LEFT_OUT = re.compile(
     rf"(?i){_config.PREFIX}.*|OTEL_SDK_DISABLED|OTEL_PYTHON_.*EXCLUDED_URLS|OTEL_.*CONFIG_FILE"
     r"|.*_proxy"
 )
+# `opentelemetry-instrument`, the Kubernetes operator and `ddtrace-run` put these folders on the
+# path. Each has a sitecustomize.py that would start real exporters before the script's first line.
+_LAUNCHER_FOLDER = re.compile(r"(auto_instrumentation|ddtrace[/\\]bootstrap)[/\\]*$")
 
 
 class Exporter(NamedTuple):
@@ -38,7 +41,7 @@ class Exporter(NamedTuple):
 
 
 class Call(NamedTuple):
-    #: Those of the stock instrumentor's span, or `None` if there was no such span.
+    #: The attributes of the stock instrumentor's span, or None if there was no such span.
     attributes: dict[str, str] | None
     #: The version of the library that the stock instrumentor wants, if it refuses this one.
     conflict: str | None
@@ -47,20 +50,20 @@ class Call(NamedTuple):
 
 
 class Result(NamedTuple):
-    #: What went wrong while auto-instrumentation started.
+    #: The errors that stopped auto-instrumentation from starting.
     errors: list[str]
     exporters: list[Exporter]
     calls: dict[str, Call]
 
 
 def run(clients: Sequence[Library]) -> Result:
-    # As a script on standard input it works from a zip too, and imports nothing of this package
-    # before OpenTelemetry does.
+    # The script goes to standard input. That works from a zip too, and imports nothing of this
+    # package before OpenTelemetry does.
     script = resources.files(__name__.rpartition(".")[0]).joinpath("probe_script.py").read_bytes()
     with _failing_server() as port:
         task = {
             "port": port,
-            "path": _without_auto_instrumentation(sys.path),
+            "path": _without_launchers(sys.path),
             "clients": [(each.name, each.stock_module, each.stock_class) for each in clients],
         }
         try:
@@ -88,15 +91,14 @@ def run(clients: Sequence[Library]) -> Result:
 
 def _environment() -> dict[str, str]:
     kept = {name: value for name, value in os.environ.items() if not _LEFT_OUT.fullmatch(name)}
-    path = _without_auto_instrumentation(kept.get("PYTHONPATH", "").split(os.pathsep))
+    if kept.get("OTEL_PYTHON_CONTEXT") == "ddcontextvars_context":
+        del kept["OTEL_PYTHON_CONTEXT"]  # It would import ddtrace, which dials from native code.
+    path = _without_launchers(kept.get("PYTHONPATH", "").split(os.pathsep))
     return {**kept, "no_proxy": "127.0.0.1", "PYTHONPATH": os.pathsep.join(path)}
 
 
-def _without_auto_instrumentation(path: list[str]) -> list[str]:
-    """`opentelemetry-instrument` and the Kubernetes operator add this folder for its
-    sitecustomize.py, which would start the real exporters before our script's first line.
-    """
-    return [entry for entry in path if not entry.rstrip("/\\").endswith("auto_instrumentation")]
+def _without_launchers(path: list[str]) -> list[str]:
+    return [entry for entry in path if not _LAUNCHER_FOLDER.search(entry)]
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -121,7 +123,7 @@ class _Handler(BaseHTTPRequestHandler):
 
 @contextmanager
 def _failing_server() -> Iterator[int]:
-    # Not HTTPServer, which looks up its own host name.
+    # HTTPServer would look up its own host name.
     with ThreadingTCPServer(("127.0.0.1", 0), _Handler) as server:
         server.daemon_threads = True
         threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()

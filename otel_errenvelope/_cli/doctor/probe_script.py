@@ -1,4 +1,4 @@
-"""The process that probe.py starts. It prints what it found as one line of JSON.
+"""Runs in the process that probe.py starts, and prints its findings as one line of JSON.
 
 Nothing may reach the user's backend, whatever their distro does. So the exporters are switched
 off, the global providers are ours before the distro can set its own, and no socket may dial
@@ -29,7 +29,10 @@ _SIGNALS = ("traces", "metrics", "logs")
 def main(port: int, path: list[str], clients: list[tuple[str, str, str]]) -> dict[str, object]:
     sys.path[:] = path
     sys.addaudithook(partial(_refuse_other_addresses, port))
-    start_up, ours = _Log("opentelemetry.instrumentation"), _Log("otel_errenvelope")
+    start_up_log, our_log = (
+        _LogCollector("opentelemetry.instrumentation"),
+        _LogCollector("otel_errenvelope"),
+    )
     errors: list[str] = []
     calls = {}
     with suppress(Exception):  # the same fault will stop the start-up below, which reports it
@@ -37,22 +40,25 @@ def main(port: int, path: list[str], clients: list[tuple[str, str, str]]) -> dic
     exporters = [exporter for signal in _SIGNALS for exporter in _exporters(signal)]
     os.environ.update({f"OTEL_{signal.upper()}_EXPORTER": "none" for signal in _SIGNALS})
     try:
-        spans = _keep_telemetry_here()
-        # What `opentelemetry-instrument` has Python import before the application.
+        spans = _set_memory_providers()
+        # `opentelemetry-instrument` has Python import this module before the application.
         import_module("opentelemetry.instrumentation.auto_instrumentation.sitecustomize")
     except Exception as error:
         errors.append(_describe(error))
     else:
-        errors += dict.fromkeys(_describe(error) for error in start_up.exceptions())
+        errors += dict.fromkeys(_describe(error) for error in start_up_log.exceptions())
         # The warnings at start-up matter too: they say which library could not be hooked.
         for name, module, class_name in clients:
-            calls[name] = _try(name, module, class_name, f"http://{_HOST}:{port}", spans)
-            calls[name]["warnings"] = ours.first_lines()
+            calls[name] = _make_call(name, module, class_name, f"http://{_HOST}:{port}", spans)
+            calls[name]["warnings"] = our_log.first_lines()
     return {"errors": errors, "exporters": exporters, "calls": calls}
 
 
 def _refuse_other_addresses(port: int, event: str, arguments: tuple[object, ...]) -> None:
-    """An audit hook. Resource detectors, for one, would ask a cloud's metadata service."""
+    """Raise at any connection or name look-up that is not for doctor's server.
+
+    This is an audit hook. Without it, a resource detector could ask a cloud's metadata service.
+    """
     if event in ("socket.connect", "socket.sendto", "socket.sendmsg"):
         is_allowed = arguments[1] in (None, (_HOST, port))
     elif event.startswith(("socket.getaddrinfo", "socket.gethostby")):
@@ -68,8 +74,8 @@ def _is_loopback(address: object) -> bool:
     return isinstance(address, tuple) and address[0] == _HOST
 
 
-class _Log(logging.Handler):
-    """Keeps a logger's warnings here, away from any handler that a distro adds to the root."""
+class _LogCollector(logging.Handler):
+    """Collects a logger's warnings, and keeps them from handlers that a distro adds."""
 
     def __init__(self, name: str) -> None:
         super().__init__(logging.WARNING)
@@ -85,7 +91,7 @@ class _Log(logging.Handler):
         return [record.getMessage().partition("\n")[0] for record in self._records]
 
     def exceptions(self) -> list[BaseException]:
-        """Those that made auto-instrumentation give up. It logs them and lets the program run."""
+        """Return the exceptions that stopped auto-instrumentation, which only logs them."""
         return [
             record.exc_info[1]
             for record in self._records
@@ -94,7 +100,7 @@ class _Log(logging.Handler):
 
 
 def _apply_distro_defaults() -> None:
-    """A distro puts its default exporters in the environment."""
+    """Let the distro put its default exporters in the environment."""
     wanted = os.environ.get("OTEL_PYTHON_DISTRO")
     for entry in metadata.entry_points(group="opentelemetry_distro"):
         if wanted in (None, entry.name):
@@ -103,7 +109,7 @@ def _apply_distro_defaults() -> None:
 
 
 def _exporters(signal: str) -> Iterator[tuple[str, str, str | None]]:
-    """Imports each exporter that the SDK would, and starts none of them."""
+    """Import each exporter that the SDK would use, and yield its signal, name and error."""
     prefix = "OTEL_EXPORTER_OTLP"
     protocol = os.environ.get(f"{prefix}_{signal.upper()}_PROTOCOL", "").strip()
     protocol = protocol or os.environ.get(f"{prefix}_PROTOCOL", "").strip() or "grpc"
@@ -126,7 +132,7 @@ def _exporters(signal: str) -> Iterator[tuple[str, str, str | None]]:
             yield signal, name, None if entries else "is not installed"
 
 
-def _keep_telemetry_here() -> InMemorySpanExporter:
+def _set_memory_providers() -> InMemorySpanExporter:
     from opentelemetry import metrics, trace
     from opentelemetry.sdk.trace import TracerProvider, sampling
     from opentelemetry.sdk.trace.export import SimpleSpanProcessor
@@ -143,7 +149,7 @@ def _keep_telemetry_here() -> InMemorySpanExporter:
     return spans
 
 
-def _try(
+def _make_call(
     name: str, module: str, class_name: str, url: str, spans: InMemorySpanExporter
 ) -> dict[str, object]:
     spans.clear()

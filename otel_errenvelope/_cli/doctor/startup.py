@@ -1,4 +1,4 @@
-"""Whether auto-instrumentation starts with the exporters and propagators that it is asked for."""
+"""Checks that auto-instrumentation starts with the configured exporters and propagators."""
 
 from __future__ import annotations
 

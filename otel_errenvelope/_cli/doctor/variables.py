@@ -1,4 +1,4 @@
-"""Variables that switch telemetry off or thin it out, and misspellings of our own."""
+"""Checks for variables that switch telemetry off or reduce it, and for misspelt settings."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ def check(settings: _config.Settings, keywords: Collection[str]) -> Iterator[Fin
 
 
 def _near_misses() -> Iterator[Finding]:
-    """A wrong name after the right prefix is not for here: loading the settings reports it."""
+    """Report variables with a misspelt prefix. `_config.load` reports other wrong names."""
     spellings = {
         _letters(variable.removeprefix(left_out)): variable
         for variable in _config.VARIABLES
@@ -53,7 +53,7 @@ def _near_misses() -> Iterator[Finding]:
     for name in sorted(os.environ):
         if name.startswith(_config.PREFIX):
             continue
-        # With our name after OTEL_PYTHON in any spelling, it is meant for us whatever follows.
+        # A name with OTEL_PYTHON and then ENVELOPE is meant for us, whatever follows.
         is_for_us = re.match("OTELPYTHON.*ENVELOPE", _letters(name))
         for close in get_close_matches(_letters(name), spellings, 1, 0 if is_for_us else 0.88):
             text = "is no setting, and has no effect"
