@@ -9,7 +9,7 @@ UV ?=
 DEMO_PACKAGES = -e ".[requests,httpx,sdk]"
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint e2e install-test sdk-test bench bench-report hostile soak fuzz
+.PHONY: demo test lint e2e install-test sdk-test setup-test bench bench-report hostile soak fuzz
 
 demo: .venv-demo/ready
 	@.venv-demo/bin/python examples/demo.py
@@ -30,6 +30,9 @@ install-test: $(VENV)/ready
 
 sdk-test: .venv-sdks/ready
 	.venv-sdks/bin/pytest -q -rfEs tests/sdks
+
+setup-test: $(VENV)/ready .venv-setups/ready
+	$(BIN)/pytest -q -rfEs tests/setups
 
 bench: $(VENV)/ready .venv-logfire/ready
 	$(BIN)/python -m benchmarks.overhead
@@ -74,6 +77,10 @@ $(VENV)/ready: pyproject.toml $(wildcard requirements/*.txt)
 
 .venv-sdks/ready: pyproject.toml $(wildcard requirements/*.txt)
 	$(call environment,.venv-sdks,-r requirements/sdks.txt)
+	touch $@
+
+.venv-setups/ready: pyproject.toml $(wildcard requirements/*.txt)
+	$(call environment,.venv-setups,-r requirements/setups.txt)
 	touch $@
 
 # logfire caps the versions of OpenTelemetry, so it is kept apart.
