@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar, Token
 from functools import update_wrapper
 from operator import attrgetter
@@ -179,6 +179,13 @@ def restore(variable: ContextVar[T], token: Token[T]) -> None:
         variable.reset(token)
     except ValueError:
         return  # An abandoned coroutine is finalised in another context.
+
+
+def with_arguments(
+    function: Function, args: tuple[object, ...], kwargs: Mapping[str, object]
+) -> Function:
+    """Return a function of one request, which calls `function` with it and these arguments."""
+    return lambda request: function(request, *args, **kwargs)
 
 
 def package_of(function: object) -> str:

@@ -35,22 +35,23 @@ def hooks() -> list[Patch]:
 def _starting(on_request: Function) -> Function:
     """Tell the hooks of the client library beneath which span the request has."""
 
-    def hook(policy: object, request: _PipelineRequest) -> None:
-        on_request(policy, request)
+    def hook(policy: object, request: _PipelineRequest, *args: object, **kwargs: object) -> object:
+        result = on_request(policy, request, *args, **kwargs)
         with Guard("finding the span of a call"):
             span = request.context.get(_SPAN_KEY)
             span = getattr(span, "span_instance", span)  # The tracing plugin wraps it.
             if isinstance(span, Span):
                 # The mapping itself is copied and pickled into continuation tokens.
                 setattr(request, _TOKEN, sdk_span.set(span))
+        return result
 
     return hook
 
 
 def _ending(end_span: Function) -> Function:
-    def hook(policy: object, request: object, *args: object, **kwargs: object) -> None:
+    def hook(policy: object, request: object, *args: object, **kwargs: object) -> object:
         if (token := getattr(request, "__dict__", {}).pop(_TOKEN, None)) is not None:
             restore(sdk_span, token)
-        end_span(policy, request, *args, **kwargs)
+        return end_span(policy, request, *args, **kwargs)
 
     return hook

@@ -125,11 +125,15 @@ class BotocoreClient(Client[_Result]):
 
     def _getting(self, get_response: Function) -> Function:
         def hook(
-            endpoint: object, request: Request, operation_model: _Operation, *args: object
+            endpoint: object,
+            request: Request,
+            operation_model: _Operation,
+            *args: object,
+            **kwargs: object,
         ) -> object:
             with observe(self, request) as call:
-                outcome = get_response(endpoint, request, operation_model, *args)
-                self._report(call, operation_model, *outcome)
+                outcome = get_response(endpoint, request, operation_model, *args, **kwargs)
+                self._report(call, operation_model, *outcome[:2])
             return outcome
 
         return hook
@@ -170,11 +174,15 @@ class AiobotocoreClient(BotocoreClient):
 
     def _getting(self, get_response: Function) -> Function:
         async def hook(
-            endpoint: object, request: Request, operation_model: _Operation, *args: object
+            endpoint: object,
+            request: Request,
+            operation_model: _Operation,
+            *args: object,
+            **kwargs: object,
         ) -> object:
             with observe(self, request) as call:
-                outcome = await get_response(endpoint, request, operation_model, *args)
-                self._report(call, operation_model, *outcome)
+                outcome = await get_response(endpoint, request, operation_model, *args, **kwargs)
+                self._report(call, operation_model, *outcome[:2])
             return outcome
 
         return hook

@@ -87,16 +87,16 @@ def until_broken(
 def closing(client: Client[ResponseT], close: Function) -> Function:
     """A hook for `close`. A response that is collected closes itself too."""
 
-    def hook(response: ResponseT) -> object:
+    def hook(response: ResponseT, *args: object, **kwargs: object) -> object:
         reads: Reads | None = getattr(response, READS, None)
         # A read that fails may close the response first, and will then report why.
         if reads is None or not reads.listener.is_open or reads.thread == threading.get_ident():
-            return close(response)
+            return close(response, *args, **kwargs)
         try:
             peek = partial(client.peek, response, seconds=0) if reads.thread is None else None
             reads.listener.close(peek)
         finally:
-            result = close(response)
+            result = close(response, *args, **kwargs)
         return result
 
     return hook

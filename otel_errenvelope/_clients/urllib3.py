@@ -113,9 +113,9 @@ class Urllib3Client(Client[HTTPResponse]):
         return hook
 
     def _taking_connection(self, get_conn: Function) -> Function:
-        def hook(pool: HTTPConnectionPool, timeout: float | None = None) -> object:
+        def hook(pool: HTTPConnectionPool, *args: object, **kwargs: object) -> object:
             try:
-                return get_conn(pool, timeout)
+                return get_conn(pool, *args, **kwargs)
             except exceptions.EmptyPoolError as error:
                 with Connecting(self, _Request(pool, None, "/", {})) as call:
                     call.failed(error)
@@ -124,9 +124,9 @@ class Urllib3Client(Client[HTTPResponse]):
         return hook
 
     def _tunnelling(self, prepare_proxy: Function) -> Function:
-        def hook(pool: HTTPConnectionPool, conn: object) -> object:
+        def hook(pool: HTTPConnectionPool, *args: object, **kwargs: object) -> object:
             try:
-                return prepare_proxy(pool, conn)
+                return prepare_proxy(pool, *args, **kwargs)
             except Exception as error:
                 with Connecting(self, _Request(pool, None, "/", {})) as call:
                     call.failed(error, lambda e: _in_tunnelling(failure_of(e)))
@@ -358,7 +358,7 @@ def _note_broken(response: HTTPResponse, error: Exception) -> None:
 def _draining(drain: Function) -> Function:
     """`Retry` throws a body away with this. It waits for every byte, so we may read them first."""
 
-    def drain_conn(response: HTTPResponse) -> None:
+    def drain_conn(response: HTTPResponse, *args: object, **kwargs: object) -> object:
         reads: files.Reads | None = getattr(response, files.READS, None)
         if reads is not None and reads.is_ready:
             try:
@@ -369,6 +369,6 @@ def _draining(drain: Function) -> Function:
                         is_unread = bool(response.read(http_client.PIECE, decode_content=False))
             finally:
                 reads.listener.close()
-        drain(response)
+        return drain(response, *args, **kwargs)
 
     return drain_conn

@@ -10,10 +10,10 @@ from .call import CALL
 
 
 def reading_whole(read: Function) -> Function:
-    def hook(response: object) -> object:
+    def hook(response: object, *args: object, **kwargs: object) -> object:
         call = vars(response).pop(CALL, None)
         try:
-            return read(response)
+            return read(response, *args, **kwargs)
         except Exception as exception:
             if call is not None:
                 call.broken_off(response, exception)
@@ -23,10 +23,10 @@ def reading_whole(read: Function) -> Function:
 
 
 def reading_whole_async(read: Function) -> Function:
-    async def hook(response: object) -> object:
+    async def hook(response: object, *args: object, **kwargs: object) -> object:
         call = vars(response).pop(CALL, None)
         try:
-            return await read(response)
+            return await read(response, *args, **kwargs)
         except Exception as exception:
             if call is not None:
                 call.broken_off(response, exception)

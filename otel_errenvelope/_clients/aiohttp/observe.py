@@ -140,13 +140,15 @@ class AiohttpClient(Client[ClientResponse]):
         return network.through_proxy(failure) if request.proxy else failure
 
     def _starting(self, start: Function) -> Function:
-        async def hook(response: ClientResponse, connection: Connection) -> object:
+        async def hook(
+            response: ClientResponse, connection: Connection, *args: object, **kwargs: object
+        ) -> object:
             if response.method == "CONNECT":  # This is a proxy's answer, from within `connect`.
-                return await start(response, connection)
+                return await start(response, connection, *args, **kwargs)
             if getattr(connection.protocol, body.LEFT_COMPRESSED, False):
                 setattr(response, body.LEFT_COMPRESSED, True)
             with observe(self, response.request_info) as call:
-                result = await start(response, connection)
+                result = await start(response, connection, *args, **kwargs)
                 if answer := call.responded(response):
                     await answer.record_async(response)
                 call.stay_with(response)
@@ -191,20 +193,20 @@ def _creating_connection(create_connection: Function) -> Function:
 def _noting_compression(set_response_params: Function) -> Function:
     """The session tells this to the connection before each request, and never to the response."""
 
-    def hook(protocol: object, **options: object) -> object:
+    def hook(protocol: object, *args: object, **options: object) -> object:
         setattr(protocol, body.LEFT_COMPRESSED, not options.get("auto_decompress", True))
-        return set_response_params(protocol, **options)
+        return set_response_params(protocol, *args, **options)
 
     return hook
 
 
 def _closing(close: Function) -> Function:
-    def hook(response: ClientResponse) -> object:
+    def hook(response: ClientResponse, *args: object, **kwargs: object) -> object:
         try:
             if (content := getattr(response, body.LISTENING, None)) is not None:
                 content.stop_listening()
         finally:
-            result = close(response)
+            result = close(response, *args, **kwargs)
         return result
 
     return hook
@@ -213,9 +215,9 @@ def _closing(close: Function) -> Function:
 def _raising(raise_for_status: Function) -> Function:
     """The exception has neither the response nor its body."""
 
-    def hook(response: ClientResponse) -> None:
+    def hook(response: ClientResponse, *args: object, **kwargs: object) -> object:
         try:
-            raise_for_status(response)
+            return raise_for_status(response, *args, **kwargs)
         except aiohttp.ClientResponseError as error:
             pass_on(response, error)
             raise

@@ -68,11 +68,11 @@ def _with_warning(request: Function) -> Function:
     """Many applications import aiohttp and never call through it. Those need no warning."""
 
     async def hook(
-        session: ClientSession, method: str, str_or_url: object, **options: object
+        session: ClientSession, method: str, str_or_url: object, *args: object, **options: object
     ) -> object:
         if config_for(session, str_or_url):
             warn_once(_TOO_OLD)
-        return await request(session, method, str_or_url, **options)
+        return await request(session, method, str_or_url, *args, **options)
 
     return hook
 

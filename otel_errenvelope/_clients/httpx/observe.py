@@ -171,10 +171,12 @@ class HttpxClient(Client["httpx.Response"]):
 
         observing = Relay if is_layer else observe
 
-        def handle_request(transport: object, request: httpx.Request) -> object:
+        def handle_request(
+            transport: object, request: httpx.Request, *args: object, **kwargs: object
+        ) -> object:
             with observing(self, request) as call:
                 try:
-                    response = handle(transport, request)
+                    response = handle(transport, request, *args, **kwargs)
                 except Exception as exception:
                     call.failed(exception, partial(self._failure_in, transport, request))
                     raise
@@ -189,10 +191,12 @@ class HttpxClient(Client["httpx.Response"]):
     def _handling_async(self, handle: Function, is_layer: bool = False) -> Function:
         observing = Relay if is_layer else observe
 
-        async def handle_async_request(transport: object, request: httpx.Request) -> object:
+        async def handle_async_request(
+            transport: object, request: httpx.Request, *args: object, **kwargs: object
+        ) -> object:
             with observing(self, request) as call:
                 try:
-                    response = await handle(transport, request)
+                    response = await handle(transport, request, *args, **kwargs)
                 except Exception as exception:
                     call.failed(exception, partial(self._failure_in, transport, request))
                     raise
@@ -219,8 +223,8 @@ class HttpxClient(Client["httpx.Response"]):
     def _choosing(self, transport_for_url: Function) -> Function:
         """Every request passes here, with whatever transport its client was given."""
 
-        def hook(client: object, url: object) -> object:
-            transport = direct = transport_for_url(client, url)
+        def hook(client: object, *args: object, **kwargs: object) -> object:
+            transport = direct = transport_for_url(client, *args, **kwargs)
             is_wrapper = not _SIGNS_OF_WRAPPING.isdisjoint(getattr(transport, "__dict__", ()))
             if is_wrapper and _state.active is not None:
                 direct = self._hook_traced_transports(transport)
@@ -258,28 +262,34 @@ class HttpxClient(Client["httpx.Response"]):
 
     def tracing(self, handle: Function) -> Function:
         """A hook for the bound method of a transport that is traced by itself."""
-        hook = self._handling(lambda _, request: handle(request), is_layer=True)
+        hook = self._handling(lambda _, *args, **kwargs: handle(*args, **kwargs), is_layer=True)
         return partial(hook, getattr(handle, "__self__", None))
 
     def tracing_async(self, handle: Function) -> Function:
-        hook = self._handling_async(lambda _, request: handle(request), is_layer=True)
+        hook = self._handling_async(
+            lambda _, *args, **kwargs: handle(*args, **kwargs), is_layer=True
+        )
         return partial(hook, getattr(handle, "__self__", None))
 
     def _excluding(self, send: Function) -> Function:
-        def hook(client: httpx.Client, request: httpx.Request) -> object:
+        def hook(
+            client: httpx.Client, request: httpx.Request, *args: object, **kwargs: object
+        ) -> object:
             if not stock.is_excluded(self.library, request):
-                return send(client, request)
+                return send(client, request, *args, **kwargs)
             with stock.keeping_excluded():
-                return send(client, request)
+                return send(client, request, *args, **kwargs)
 
         return hook
 
     def _excluding_async(self, send: Function) -> Function:
-        async def hook(client: httpx.Client, request: httpx.Request) -> object:
+        async def hook(
+            client: httpx.Client, request: httpx.Request, *args: object, **kwargs: object
+        ) -> object:
             if not stock.is_excluded(self.library, request):
-                return await send(client, request)
+                return await send(client, request, *args, **kwargs)
             with stock.keeping_excluded():
-                return await send(client, request)
+                return await send(client, request, *args, **kwargs)
 
         return hook
 
@@ -291,11 +301,12 @@ class _BeneathStockTransport(PROXY):  # type: ignore[misc]
         super().__init__(transport)
         self._self_client = client
 
-    def handle_request(self, request: httpx.Request) -> object:
-        return self._self_client.tracing(self.__wrapped__.handle_request)(request)
+    def handle_request(self, *args: object, **kwargs: object) -> object:
+        return self._self_client.tracing(self.__wrapped__.handle_request)(*args, **kwargs)
 
-    async def handle_async_request(self, request: httpx.Request) -> object:
-        return await self._self_client.tracing_async(self.__wrapped__.handle_async_request)(request)
+    async def handle_async_request(self, *args: object, **kwargs: object) -> object:
+        handle = self._self_client.tracing_async(self.__wrapped__.handle_async_request)
+        return await handle(*args, **kwargs)
 
 
 def _request_in(exception: BaseException) -> object:

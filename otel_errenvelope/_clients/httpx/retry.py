@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, TypeVar, cast
 
 from ... import _client
 from ..._observing.call import observe
-from ..._patching import Function, Patch, restore
+from ..._patching import Function, Patch, restore, with_arguments
 from ..._retry import loop
 from ..._retry.config import RetryConfig, config_for
 from .auth import AuthFlow, StartAgain, gains_by_starting_again
@@ -59,11 +59,12 @@ class ClientRetries:
         (self._async_hop if hasattr(session, "aclose") else self._hop).outlast_mock(session)
 
     def _sending(self, send: Function) -> Function:
-        def hook(client: Client, request: Request) -> object:
+        def hook(client: Client, request: Request, *args: object, **kwargs: object) -> object:
             if (config := config_for(client, request.url)) is None:
-                return send(client, request)
-            sender, call, flow = self._start(SyncHttpxSender, client, request, config, send)
-            response = send(client, request) if call is None else loop.retry(call, sender)
+                return send(client, request, *args, **kwargs)
+            send_hop = with_arguments(partial(send, client), args, kwargs)
+            sender, call, flow = self._start(SyncHttpxSender, client, request, config, send_hop)
+            response = send_hop(request) if call is None else loop.retry(call, sender)
             if flow is not None:
                 flow.note_answer(request, response)
             return response
@@ -71,13 +72,14 @@ class ClientRetries:
         return hook
 
     def _sending_async(self, send: Function) -> Function:
-        async def hook(client: AsyncClient, request: Request) -> object:
+        async def hook(
+            client: AsyncClient, request: Request, *args: object, **kwargs: object
+        ) -> object:
             if (config := config_for(client, request.url)) is None:
-                return await send(client, request)
-            sender, call, flow = self._start(AsyncHttpxSender, client, request, config, send)
-            response = await (
-                send(client, request) if call is None else loop.retry_async(call, sender)
-            )
+                return await send(client, request, *args, **kwargs)
+            send_hop = with_arguments(partial(send, client), args, kwargs)
+            sender, call, flow = self._start(AsyncHttpxSender, client, request, config, send_hop)
+            response = await (send_hop(request) if call is None else loop.retry_async(call, sender))
             if flow is not None:
                 flow.note_answer(request, response)
             return response
@@ -97,8 +99,7 @@ class ClientRetries:
         if flow is not None:
             flow.keep_keys(request)
         transport = client._transport_for_url(request.url)
-        send_copy = partial(send_hop, client)
-        sender = kind(self._client, request, transport, send_copy, lambda: client.is_closed, client)
+        sender = kind(self._client, request, transport, send_hop, lambda: client.is_closed, client)
         # Without word from `send`, the caller may be streaming.
         sender.is_streamed = True
         if send is not None and send.client is client:
@@ -109,20 +110,24 @@ class ClientRetries:
         return sender, call, flow
 
     def _handling(self, handle: Function) -> Function:
-        def handle_request(transport: object, request: Request) -> object:
+        def handle_request(
+            transport: object, request: Request, *args: object, **kwargs: object
+        ) -> object:
             with observe(self._client, request, is_traced=False) as call:
                 call.status = _REACHED if hasattr(transport, "app") else None
-                response = handle(transport, request)
+                response = handle(transport, request, *args, **kwargs)
                 call.status = getattr(response, "status_code", None)
             return response
 
         return handle_request
 
     def _handling_async(self, handle: Function) -> Function:
-        async def handle_async_request(transport: object, request: Request) -> object:
+        async def handle_async_request(
+            transport: object, request: Request, *args: object, **kwargs: object
+        ) -> object:
             with observe(self._client, request, is_traced=False) as call:
                 call.status = _REACHED if hasattr(transport, "app") else None
-                response = await handle(transport, request)
+                response = await handle(transport, request, *args, **kwargs)
                 call.status = getattr(response, "status_code", None)
             return response
 

@@ -57,7 +57,9 @@ class _Wrapper:
         self._errenvelope_config = RetryConfig(policy, True, _install_hooks)
         self._errenvelope_lock = threading.Lock()
 
-    def _errenvelope_sender(self, kind: type[SenderT], request: Any) -> SenderT:
+    def _errenvelope_sender(
+        self, kind: type[SenderT], request: Any, /, *args: Any, **kwargs: Any
+    ) -> SenderT:
         # Only a request tells which library the client is from.
         module = next((each for each in _MODULES if isinstance(request, each.Request)), _MODULES[0])
         if self._transport is None:
@@ -70,7 +72,9 @@ class _Wrapper:
             request,
             transport,
             # It is looked up late, since its hook may have yet to be put back after a mock.
-            send_copy=lambda copy: getattr(transport, self._errenvelope_method)(copy),
+            send_copy=lambda copy: getattr(transport, self._errenvelope_method)(
+                copy, *args, **kwargs
+            ),
             is_closed=lambda: self._errenvelope_closings != closings,
         )
 
@@ -81,11 +85,11 @@ class RetryTransport(_Wrapper, _BaseTransport):  # type: ignore[misc]
     _errenvelope_default = "HTTPTransport"
     _errenvelope_method = "handle_request"
 
-    def handle_request(self, request: Any) -> Any:
-        sender = self._errenvelope_sender(SyncHttpxSender, request)
+    def handle_request(self, request: Any, *args: Any, **kwargs: Any) -> Any:
+        sender = self._errenvelope_sender(SyncHttpxSender, request, *args, **kwargs)
         send = self._transport.handle_request
         call = loop.start(self._errenvelope_config, sender)
-        return send(request) if call is None else loop.retry(call, sender)
+        return send(request, *args, **kwargs) if call is None else loop.retry(call, sender)
 
     def __enter__(self) -> "RetryTransport":
         if self._transport is not None:
@@ -109,11 +113,13 @@ class AsyncRetryTransport(_Wrapper, _AsyncBaseTransport):  # type: ignore[misc]
     _errenvelope_default = "AsyncHTTPTransport"
     _errenvelope_method = "handle_async_request"
 
-    async def handle_async_request(self, request: Any) -> Any:
-        sender = self._errenvelope_sender(AsyncHttpxSender, request)
+    async def handle_async_request(self, request: Any, *args: Any, **kwargs: Any) -> Any:
+        sender = self._errenvelope_sender(AsyncHttpxSender, request, *args, **kwargs)
         send = self._transport.handle_async_request
         call = loop.start(self._errenvelope_config, sender)
-        return await (send(request) if call is None else loop.retry_async(call, sender))
+        return await (
+            send(request, *args, **kwargs) if call is None else loop.retry_async(call, sender)
+        )
 
     async def __aenter__(self) -> "AsyncRetryTransport":
         if self._transport is not None:

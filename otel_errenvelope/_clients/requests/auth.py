@@ -16,7 +16,7 @@ from ... import _url
 from ..._retry.resending import BodyRewinder
 from ..._retry.safety import has_keys
 
-Prepare = Callable[[Session, Request], PreparedRequest]
+Prepare = Callable[[Request], PreparedRequest]
 Auth = Callable[[PreparedRequest], PreparedRequest]
 Change = Callable[[PreparedRequest], None]
 #: Takes a resend, the idempotency keys that it has to keep, and what updates its cookies.
@@ -115,10 +115,10 @@ def signer_of(request: PreparedRequest) -> Signer | None:
 def prepare_with_signer(prepare: Prepare, session: Session, request: Request) -> PreparedRequest:
     auth = session.auth if request.auth is None else request.auth
     if not callable(auth) or type(auth) is HTTPBasicAuth:
-        return prepare(session, request)
+        return prepare(request)
     request = copy.copy(request)
     request.auth = signer = Signer(auth)
-    prepared = prepare(session, request)
+    prepared = prepare(request)
     if hasattr(signer, "_unsigned"):  # A mock may not have applied it.
         signer.note_result(prepared)
         _signers[prepared] = signer

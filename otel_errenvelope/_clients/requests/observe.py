@@ -158,13 +158,15 @@ class RequestsClient(Client[Response]):
         return hook
 
     def _dispatching(self, dispatch: Function) -> Function:
-        def dispatch_hook(key: str, hooks: object, hook_data: object, **kwargs: object) -> object:
+        def dispatch_hook(
+            key: str, hooks: object, hook_data: object, *args: object, **kwargs: object
+        ) -> object:
             is_streamed = bool(kwargs.get("stream"))
             if not _was_sent.get():
                 self._count_unseen(hook_data)
             # The application's hooks go first: an auth handler may replace a 401 with a success.
             try:
-                response = dispatch(key, hooks, hook_data, **kwargs)
+                response = dispatch(key, hooks, hook_data, *args, **kwargs)
             except Exception as failure:
                 if getattr(hook_data, "status_code", None) in _SUCCESSES and self.failure(failure):
                     raise  # The body broke off as a hook read it, which is recorded already.
@@ -266,9 +268,11 @@ class _EveryAdapter(Patch):
             Patch(cls, "send", self._make_send_hook).install()
 
     def _mounting(self, mount: Function) -> Function:
-        def hook(session: object, prefix: str, adapter: object) -> object:
+        def hook(
+            session: object, prefix: str, adapter: object, *args: object, **kwargs: object
+        ) -> object:
             self._cover(type(adapter))
-            return mount(session, prefix, adapter)
+            return mount(session, prefix, adapter, *args, **kwargs)
 
         return hook
 

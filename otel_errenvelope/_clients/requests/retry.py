@@ -27,7 +27,7 @@ from requests.hooks import dispatch_hook
 
 from ..._client import Client
 from ..._guard import Guard
-from ..._patching import PROXY, Function, Patch, package_of, restore
+from ..._patching import PROXY, Function, Patch, package_of, restore, with_arguments
 from ..._retry import loop
 from ..._retry.attempt import Attempt, enclosing_attempt
 from ..._retry.config import RetryConfig, asked_by_code, config_for
@@ -75,13 +75,17 @@ class SessionRetries:
         """Every session goes through the methods of its class."""
 
     def _sending(self, send: Function) -> Function:
-        def hook(session: Session, request: PreparedRequest, **options: object) -> object:
+        def hook(
+            session: Session, request: PreparedRequest, *args: object, **options: object
+        ) -> object:
             is_prepared = isinstance(request, PreparedRequest) and request.headers is not None
             config = config_for(session, request.url) if is_prepared else None
             outer = _current.get()
             # Somebody's wrapper of `send` may have this hook both above it and beneath it.
-            if config is None or (outer is not None and outer.is_sending(session, request)):
-                return send(session, request, **options)
+            is_nested = outer is not None and outer.is_sending(session, request)
+            # requests passes only keywords. We could not tell what else means, such as `stream`.
+            if config is None or is_nested or args:
+                return send(session, request, *args, **options)
             is_hooked = self._get_adapter.is_hook(getattr(session.get_adapter, "__func__", None))
             send_copy = partial(send, session if is_hooked else _SessionProxy(session))
             sender = _SessionSender(
@@ -93,8 +97,8 @@ class SessionRetries:
         return hook
 
     def _choosing(self, get_adapter: Function) -> Function:
-        def hook(session: Session, url: str) -> object:
-            adapter, sender = get_adapter(session, url=url), _current.get()
+        def hook(session: Session, *args: object, **kwargs: object) -> object:
+            adapter, sender = get_adapter(session, *args, **kwargs), _current.get()
             if hasattr(type(adapter), ADAPTER_CONFIG):
                 _last_use.set((ref(session), ref(adapter)))
             if sender is not None and sender.awaits_adapter and sender.session is session:
@@ -273,8 +277,8 @@ class _SessionProxy(PROXY):  # type: ignore[misc]
     An override need not call the method that we hook, and its class is not ours to change.
     """
 
-    def get_adapter(self, url: str) -> object:
-        adapter, sender = self.__wrapped__.get_adapter(url=url), _current.get()
+    def get_adapter(self, *args: object, **kwargs: object) -> object:
+        adapter, sender = self.__wrapped__.get_adapter(*args, **kwargs), _current.get()
         if sender is None or not sender.awaits_adapter:
             return adapter
         is_proxy = type(adapter) is _AdapterProxy  # The override did call it.
@@ -350,17 +354,18 @@ def _note_send(request: PreparedRequest, status: int | None) -> None:
 
 
 def _remembering_auth(prepare_request: Function) -> Function:
-    def hook(session: Session, request: Request) -> object:
+    def hook(session: Session, request: Request, *args: object, **kwargs: object) -> object:
         if (request.auth or session.auth) is None or config_for(session, request.url) is None:
-            return prepare_request(session, request)
-        return auth.prepare_with_signer(prepare_request, session, request)
+            return prepare_request(session, request, *args, **kwargs)
+        prepare = with_arguments(partial(prepare_request, session), args, kwargs)
+        return auth.prepare_with_signer(prepare, session, request)
 
     return hook
 
 
 def _closing(close: Function) -> Function:
-    def hook(session: Session) -> object:
+    def hook(session: Session, *args: object, **kwargs: object) -> object:
         note_closing(session)
-        return close(session)
+        return close(session, *args, **kwargs)
 
     return hook
