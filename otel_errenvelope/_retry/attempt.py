@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any, Generic, NamedTuple, TypeAlias
 
 from .._client import ResponseT
+from .._guard import Guard
 from .._model import DecodedError, Request
 from .._observing.call import AnyCall, watched_requests, watcher, watcher_of
 from .._observing.tracking import TrackedResponse
@@ -26,6 +27,7 @@ class Send(NamedTuple):
     """One request that really went out during an attempt. Its outcome may not have been seen."""
 
     method: str | None
+    url: str
     #: With lower-case names.
     headers: Mapping[str, object]
     status: int | None
@@ -34,7 +36,7 @@ class Send(NamedTuple):
     @classmethod
     def of(cls, request: Request, status: int | None, exception: BaseException | None) -> Send:
         headers = {name.lower(): value for name, value in request.headers.items()}
-        return cls(request.method, headers, status, exception)
+        return cls(request.method, str(request.url), headers, status, exception)
 
     @property
     def has_outcome(self) -> bool:
@@ -68,9 +70,9 @@ class Attempt(Generic[ResponseT]):
     is_open = False
     #: A loop beneath has taken over, because only the setting asked for this one.
     has_yielded = False
-    #: Whether any request was seen to go out, be it only one that came before ours.
-    has_seen_sends = False
-    #: One of them passed the lowest hook by, so there may have been others that we did not see.
+    #: Somebody's adapter, transport or middleware lies beneath.
+    is_layered = False
+    #: A send passed the lowest hook by, so there may have been others that we did not see.
     has_unhooked_sends = False
     #: A hook that observes has seen it go out, and so has counted it.
     has_met_hook = False
@@ -92,6 +94,10 @@ class Attempt(Generic[ResponseT]):
         self.is_copy = is_copy
         #: The first sending of the request, and whatever was sent after it.
         self.sends: list[Send] = []
+        #: The last request that was seen to go out. It may be an earlier one, as for a token.
+        self.last_send: Send | None = None
+        #: Requests that were made during the attempt, and may have gone out where we cannot see.
+        self.unseen: list[Send] = []
         self._outer = outer
         self._on_call = on_call
         self._calls: list[AnyCall] = []
@@ -100,8 +106,10 @@ class Attempt(Generic[ResponseT]):
         """The request is about to be sent. Its library is named if its sends are to be noted."""
         self.request, self.is_open, self._began = request, True, time.perf_counter()
         self._token = watcher.set(self)
+        if self.is_layered:
+            self._target = request.method, str(request.url)
         if watched_library is not None:
-            self._watched_library, self._target = watched_library, (request.method, request.url)
+            self._watched_library = watched_library
             watched_requests[request] = self
 
     def close(self) -> None:
@@ -119,7 +127,9 @@ class Attempt(Generic[ResponseT]):
     def ended(self, call: AnyCall, exception: BaseException | None) -> None:
         self.has_met_hook |= call.is_counted
         if call in self._calls:
-            self._note(call.request, call.status, exception)
+            self.note_send(call.request, call.status, exception)
+        elif call.is_send and call.request.method:
+            self.note_unseen(call.request)  # Somebody's layer sends through another library.
         if self._outer is not None:
             self._outer.ended(call, exception)
 
@@ -130,14 +140,30 @@ class Attempt(Generic[ResponseT]):
             self.has_unhooked_sends = True
             if status is not None and self.sends and not self.sends[-1].has_outcome:
                 self.sends.pop()
-            self._note(request, status, None)
+            self.note_send(request, status, None)
         if self._outer is not None:
             self._outer.note_unhooked_send(library, request, status)
 
     def note_unhooked_failure(self, exception: Exception) -> None:
-        """What the attempt raised is the outcome of a last send that got no response."""
+        """Take what the attempt raised as the outcome of a last send that got no response."""
         if self.sends and not self.sends[-1].has_outcome:
-            self.sends[-1] = self.sends[-1]._replace(exception=exception)
+            self.sends[-1] = self.last_send = self.sends[-1]._replace(exception=exception)
+
+    def note_send(
+        self, request: Request, status: int | None, exception: BaseException | None
+    ) -> None:
+        """Record a request that went out, and its outcome."""
+        self.last_send = send = Send.of(request, status, exception)
+        self.unseen = [each for each in self.unseen if each[:2] != send[:2]]
+        # A library's hooks also see what precedes our request, such as a call for a token.
+        is_ours = self._watched_library is None or self.is_copy(request) or send[:2] == self._target
+        if self.sends or is_ours:
+            self.sends.append(send)
+
+    def note_unseen(self, request: Request) -> None:
+        """Record a request that a layer has made, unless that is from within a send that we see."""
+        if self.is_open and self.is_layered and not any(call.is_open for call in self._calls):
+            self.unseen.append(Send.of(request, None, None))
 
     def was_retried_beneath(self) -> bool:
         # A mock or a cache may hand out a result that an earlier call has marked.
@@ -171,14 +197,8 @@ class Attempt(Generic[ResponseT]):
 
     def forget_exception(self) -> None:
         """Its traceback leads back here, and that cycle would keep the client's sockets open."""
-        self.exception = self.event = None
+        self.exception = self.event = self.last_send = None
         self.sends.clear()
-
-    def _note(self, request: Request, status: int | None, exception: BaseException | None) -> None:
-        self.has_seen_sends = True
-        # What comes before the request, such as a call for a token, has no bearing on it.
-        if self.sends or self.is_copy(request) or (request.method, request.url) == self._target:
-            self.sends.append(Send.of(request, status, exception))
 
     def _watch(self, call: AnyCall) -> None:
         is_watched = call.is_send and call.client.library.name == self._watched_library
@@ -193,6 +213,13 @@ class Attempt(Generic[ResponseT]):
         while outer is not None and outer not in self._calls:
             outer = outer.outer
         return outer is not None
+
+
+@Guard("watching what an attempt sends")
+def note_unseen(request: Request) -> None:
+    """Tell the attempt that is under way, if any, of a request that a layer makes within it."""
+    if isinstance(attempt := watcher.get(), Attempt):
+        attempt.note_unseen(request)
 
 
 def enclosing_attempt(request: Request) -> AnyAttempt | None:

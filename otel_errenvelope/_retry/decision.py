@@ -20,6 +20,8 @@ class Delivery(Enum):
     REFUSED = auto()
     #: It may have run.
     UNKNOWN = auto()
+    #: What failed is another request, a write that a layer beneath made. `is_safe` cannot see it.
+    OTHER_WRITE = auto()
     #: It is never to be sent again, whatever the policy says.
     FINAL = auto()
 
@@ -77,6 +79,8 @@ def _is_retryable(event: RetryEvent, policy: RetryPolicy) -> bool:
 
 
 def _can_run_twice(situation: Situation, policy: RetryPolicy) -> bool:
+    if situation.delivery is Delivery.OTHER_WRITE:
+        return False
     answer = ask("is_safe", policy.is_safe, situation.event)
     return situation.can_run_twice if answer is None else bool(answer)
 

@@ -19,7 +19,7 @@ from .._model import Category
 from .._observing.tracking import TrackedResponse, track
 from .._profiles import resend
 from .._telemetry.contrib import is_instrumentation_enabled
-from . import decision, pacing, safety, warning
+from . import decision, layers, pacing, safety, warning
 from .attempt import CHALLENGES, AnyAttempt, Attempt, enclosing_attempt
 from .config import BY_SETTING, RetryConfig
 from .policy import RetryEvent, StopReason
@@ -242,6 +242,7 @@ class RetriedCall(Generic[ResponseT]):
     def begin_sending(self, attempt: Attempt[ResponseT]) -> None:
         sender = self._sender
         watched = None if sender.is_plain or sender.notes_own_sends else sender.client.library.name
+        attempt.is_layered = not sender.is_plain
         if watched is not None:
             sender.hook_lowest_sends()
         attempt.open(sender.copy_with(self.key), watched)
@@ -367,6 +368,7 @@ class RetriedCall(Generic[ResponseT]):
                 self._pacing.hold(self._hold_key, asked)
             least_wait = max(least_wait, asked)
         elapsed = time.monotonic() - self._began + self._skipped_seconds
+        other = layers.other_write(attempt, sender, profile)
         return decision.Situation(
             RetryEvent(
                 method=sender.method,
@@ -375,10 +377,11 @@ class RetriedCall(Generic[ResponseT]):
                 error=verdict.error if verdict else None,
                 exception=attempt.exception,
             ),
-            safety.delivery_of(attempt, sender, profile),
+            safety.delivery_of(attempt, sender, profile, other),
             retried_elsewhere=self._is_left_to_sdk()
-            or safety.is_retried_elsewhere(attempt, sender),
-            can_run_twice=safety.can_run_twice(attempt, sender, profile, self.key),
+            or layers.is_retried_elsewhere(attempt, sender),
+            can_run_twice=other is None
+            and safety.can_run_twice(attempt, sender, profile, self.key),
             can_replay_body=sender.can_replay_body(),
             max_attempts=self._max_attempts,
             least_wait=least_wait,

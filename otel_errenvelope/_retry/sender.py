@@ -85,6 +85,10 @@ class Sender(ABC, Generic[ResponseT]):
         """
         return False
 
+    def requests_shown_by(self, attempt: Attempt[ResponseT]) -> list[Request]:
+        """Return the requests that the attempt's response or exception says it belongs to."""
+        return []
+
     def unseen_headers(self, attempt: Attempt[ResponseT]) -> list[Headers]:
         """Where no send was seen: the headers that may have gone out."""
         return [attempt.request.headers]

@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import gc
+import os
 import pickle
 import socket
 import warnings
@@ -30,6 +31,10 @@ VERDICTS = {
     "dropped handshake": ("tls", "network", True),
     "untrusted": ("certificate", "network", False),
     "proxy refuses": ("proxy", "network", False),
+    "proxy answers 403": ("proxy", "network", False),
+    "proxy answers 502": ("proxy", "network", True),
+    "proxy answers 503": ("proxy", "network", True),
+    "proxy answers 504": ("proxy", "network", True),
     "proxy is down": ("proxy", "network", True),
     "plain proxy is down": ("proxy", "network", True),
     "stall": ("timeout", "vendor", True),
@@ -109,6 +114,42 @@ async def test_each_cause(caller, server, tls_server, closed_port, telemetry, ou
         "refused" if is_proxy_unknown else cause,
         retryable,
     )
+
+
+@every_caller
+@pytest.mark.parametrize("number", [errno.EMFILE, errno.EADDRNOTAVAIL, errno.ENOBUFS])
+async def test_this_machine_has_nothing_to_give(caller, server, telemetry, monkeypatch, number):
+    def connect(*arguments):
+        raise OSError(number, os.strerror(number))
+
+    telemetry.instrument(hosts=HOSTS)
+    monkeypatch.setattr(socket.socket, "connect", connect)
+    if caller.loop == "trio":
+        monkeypatch.setattr("trio.socket.socket", connect)
+    exception = await raised_by(call(caller, server.url))
+    assert ours(telemetry.span()) == attributes("local", "caller")
+    assert error_of(exception, no_response=True).cause == "local"
+
+
+@only("requests", "httpx", "aiohttp", "urllib3", "urllib", "botocore")
+@pytest.mark.parametrize("number", [errno.EHOSTUNREACH, errno.ENETRESET, errno.EIO])
+async def test_any_error_of_a_read(caller, server, telemetry, monkeypatch, number):
+    def failing(read):
+        def method(connection, *arguments):
+            if connection.family == socket.AF_INET and connection.getpeername()[1] == server.port:
+                raise OSError(number, os.strerror(number))
+            return read(connection, *arguments)
+
+        return method
+
+    if caller.loop == "trio":
+        pytest.skip("trio keeps the socket's methods from before the test")
+    telemetry.instrument(hosts=HOSTS)
+    for name in ("recv", "recv_into"):
+        monkeypatch.setattr(socket.socket, name, failing(getattr(socket.socket, name)))
+    exception = await raised_by(call(caller, server.url))
+    assert ours(telemetry.span()) == attributes("disconnected", "vendor")
+    assert error_of(exception, no_response=True).cause == "disconnected"
 
 
 @every_caller

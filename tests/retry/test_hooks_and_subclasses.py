@@ -11,7 +11,7 @@ import otel_errenvelope
 from otel_errenvelope import RetryPolicy, with_retries
 from tests.support.clients import resolved
 from tests.support.processes import python
-from tests.support.retrying import client_for, only, reasons, retrying
+from tests.support.retrying import client_for, network_errors, only, reasons, retrying
 from tests.support.server import Reply
 
 pytestmark = pytest.mark.usefixtures("waits")
@@ -72,7 +72,7 @@ async def test_a_transport_finds_nothing_of_ours_in_the_extensions(http, server)
 
 @only("requests", "httpx")
 @pytest.mark.parametrize("fails_to_connect", [False, True])
-async def test_a_double_that_answers_by_itself_is_believed(http, fails_to_connect):
+async def test_of_a_double_only_the_status_is_evidence(http, fails_to_connect):
     def answer(request):
         calls.append(request)
         if fails_to_connect and len(calls) == 1:
@@ -88,8 +88,10 @@ async def test_a_double_that_answers_by_itself_is_believed(http, fails_to_connec
         http.new().mount("http://", type("Double", (), methods)())
     else:
         client_around(http, answer)
-    with_retries(http.client)
-    assert (await http.post("http://mocked.test")).status_code == 200
+    gave_up = retrying(http)
+    with suppress(network_errors(http)):
+        await http.post("http://mocked.test")
+    assert (len(calls), reasons(gave_up)) == ((1, ["unsafe"]) if fails_to_connect else (2, []))
 
 
 @only("httpx")

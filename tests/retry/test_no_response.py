@@ -57,3 +57,15 @@ async def test_the_attempt_that_succeeds_has_no_cause(http, server, telemetry, i
     assert failed["errenvelope.cause"] == "disconnected"
     assert succeeded == {"http.request.resend_count": 1}
     assert telemetry.total("errenvelope.errors") == 1
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")  # See `_leaks_of_libraries`.
+@pytest.mark.parametrize(("status", "attempts"), [(407, 1), (403, 1), (502, 4), (503, 4), (504, 4)])
+async def test_a_proxy_that_cannot_tunnel_has_sent_nothing(http, server, status, attempts):
+    proxies = {"requests": {"proxies": {"https": server.url}}}
+    http.new(**proxies.get(http.name, {"proxy": server.url}))
+    retrying(http)
+    server.script(Reply(status))
+    with pytest.raises(network_errors(http)):
+        await http.post(f"https://{outages.NO_SUCH_HOST}", content=b"x")
+    assert [request.method for request in server.received] == ["CONNECT"] * attempts

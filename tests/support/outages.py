@@ -68,6 +68,9 @@ def staged(outage, server, tls_server, closed_port):
     elif outage == "proxy refuses":
         server.script(Reply(407, b"", {"Proxy-Authenticate": "Basic"}))
         yield tunnelled, {"proxy": server.url}
+    elif outage.startswith("proxy answers"):
+        server.script(Reply(int(outage[-3:])))
+        yield tunnelled, {"proxy": server.url}
     elif outage == "proxy is down":
         yield tunnelled, {"proxy": closed_port}
     elif outage == "plain proxy is down":

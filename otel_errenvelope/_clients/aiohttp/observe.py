@@ -83,7 +83,7 @@ class AiohttpClient(Client[ClientResponse]):
         if isinstance(exception, asyncio.TimeoutError):
             return _timeout_of(exception)
         if isinstance(exception, aiohttp.ClientHttpProxyError):
-            return network.PROXY_REFUSAL
+            return network.tunnel_failure(str(exception.status))
         untrusted = (aiohttp.ClientConnectorCertificateError, aiohttp.ServerFingerprintMismatch)
         if isinstance(exception, untrusted):
             return network.CERTIFICATE

@@ -19,10 +19,11 @@ from aiohttp import ClientRequest, ClientResponse, ClientSession, payload
 
 from ..._client import Client
 from ..._guard import warn_once
-from ..._model import Request
+from ..._model import PlainRequest, Request
+from ..._observing.call import watcher
 from ..._patching import Function, Patch
 from ..._retry import loop, sdks
-from ..._retry.attempt import Attempt, Send
+from ..._retry.attempt import Attempt, note_unseen
 from ..._retry.config import asked_by_code, config_for, is_setting_on
 from ..._retry.resending import CookieChanges
 from ..._retry.sender import AsyncSender
@@ -51,6 +52,11 @@ class SessionRetries:
 
     def _with_middleware(self, request: Function) -> Function:
         async def hook(session: ClientSession, *arguments: object, **options: object) -> object:
+            if watcher.get() is not None:  # A middleware is making a call of its own.
+                named = dict(zip(("method", "str_or_url"), arguments, strict=False), **options)
+                note_unseen(
+                    PlainRequest(str(named.get("method")).upper(), str(named.get("str_or_url")))
+                )
             if asked_by_code(session) is None and not is_setting_on():
                 return await request(session, *arguments, **options)
             given = cast("Sequence[object] | None", options.get("middlewares"))
@@ -130,13 +136,12 @@ class _RetryMiddleware:
         """Beneath the application's middlewares, notes what they really send."""
         if (attempt := self.attempt) is None:
             return await handler(request)
-        attempt.has_seen_sends = True
         try:
             response = await handler(request)
         except Exception as exception:
-            attempt.sends.append(Send.of(request, None, exception))
+            attempt.note_send(request, None, exception)
             raise
-        attempt.sends.append(Send.of(request, response.status, None))
+        attempt.note_send(request, response.status, None)
         return response
 
 

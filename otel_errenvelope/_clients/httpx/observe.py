@@ -50,6 +50,9 @@ class HttpxClient(Client["httpx.Response"]):
         self._listening = _derived(body.ListeningStream, module.SyncByteStream)
         self._async_replay = _derived(body.AsyncReplayStream, module.AsyncByteStream)
         self._async_listening = _derived(body.AsyncListeningStream, module.AsyncByteStream)
+        self._built_in_transports = (
+            module.HTTPTransport | module.AsyncHTTPTransport | module.MockTransport
+        )
         # Retries need these too: to know who streams, and what somebody's transport really sends.
         self._shared_hooks = [
             Patch(module, "Client.send", noting_send),
@@ -133,16 +136,10 @@ class HttpxClient(Client["httpx.Response"]):
         module = self.module
         if not isinstance(exception, module.RequestError) or time_limit_in(exception):
             return None
-        if isinstance(exception, module.PoolTimeout):
-            return network.POOL_TIMEOUT
-        if isinstance(exception, module.ConnectTimeout):
-            return network.CONNECT_TIMEOUT
-        if isinstance(exception, module.ConnectError):
-            is_dropped = any(type(each).__name__ in _DROPPED for each in causes(exception))
-            return network.failed_connect(exception, "tls" if is_dropped else "refused")
-        if isinstance(exception, module.ProxyError):
-            return network.PROXY_REFUSAL
-        if isinstance(exception, module.ReadTimeout | module.WriteTimeout):
+        if (claimed := self._failure_to_connect(exception)) is not None:
+            is_own = type(exception.__cause__).__module__.startswith("httpcore")
+            return claimed if is_own else network.relabelled(exception, claimed)
+        if isinstance(exception, module.TimeoutException):
             return Failure("timeout")
         if isinstance(exception, module.ReadError | module.WriteError):
             found = network.lost_connection(exception, Failure("disconnected"))
@@ -151,6 +148,19 @@ class HttpxClient(Client["httpx.Response"]):
             has_hung_up = any(sign in str(exception) for sign in _SIGNS_OF_HANGING_UP)
             return Failure("disconnected" if has_hung_up else "protocol")
         return network.GARBLED if isinstance(exception, module.DecodingError) else None
+
+    def _failure_to_connect(self, exception: BaseException) -> Failure | None:
+        """Classify the exceptions whose class says that nothing was sent. Others give None."""
+        module = self.module
+        if isinstance(exception, module.PoolTimeout):
+            return network.POOL_TIMEOUT
+        if isinstance(exception, module.ConnectTimeout):
+            return network.CONNECT_TIMEOUT
+        if isinstance(exception, module.ConnectError):
+            is_dropped = any(type(each).__name__ in _DROPPED for each in causes(exception))
+            return network.failed_connect(exception, "tls" if is_dropped else "refused")
+        is_from_proxy = isinstance(exception, module.ProxyError)
+        return network.tunnel_failure(str(exception)) if is_from_proxy else None
 
     def url_in(self, exception: BaseException) -> str:
         return str(getattr(_request_in(exception), "url", ""))
@@ -218,6 +228,9 @@ class HttpxClient(Client["httpx.Response"]):
         if _request_in(exception) not in (None, request):
             return None  # It is that of a download which is piped into this request.
         pool, failure = getattr(transport, "_pool", None), self.failure(exception)
+        is_built_in = isinstance(transport, self._built_in_transports)
+        if failure is not None and not is_built_in and network.is_bare(exception):
+            return network.as_sent(failure)  # Only somebody's transport says that nothing was sent.
         return network.through_proxy(failure) if hasattr(pool, "_proxy_url") else failure
 
     def _choosing(self, transport_for_url: Function) -> Function:

@@ -17,6 +17,7 @@ from ... import _client
 from ..._observing.call import observe
 from ..._patching import Function, Patch, restore, with_arguments
 from ..._retry import loop
+from ..._retry.attempt import note_unseen
 from ..._retry.config import RetryConfig, config_for
 from .auth import AuthFlow, StartAgain, gains_by_starting_again
 from .sender import AsyncHttpxSender, HttpxSender, SyncHttpxSender
@@ -45,6 +46,7 @@ class ClientRetries:
             Patch(module, "AsyncClient._send_handling_auth", _restarting_async),
             self._hop,
             self._async_hop,
+            Patch(module, "Request.__init__", _noting_request),
             # These are not traced, but somebody's transport may send through them.
             Patch(module, "MockTransport.handle_request", self._handling),
             Patch(module, "MockTransport.handle_async_request", self._handling_async),
@@ -132,6 +134,19 @@ class ClientRetries:
             return response
 
         return handle_async_request
+
+
+def _noting_request(initialise: Function) -> Function:
+    """Tell an attempt of each request that a transport builds during it.
+
+    That is all we see of a token refresh through a transport that is not built on `HTTPTransport`.
+    """
+
+    def __init__(request: Request, *args: object, **kwargs: object) -> None:
+        initialise(request, *args, **kwargs)
+        note_unseen(request)
+
+    return __init__
 
 
 def _restarting(send: Function) -> Function:

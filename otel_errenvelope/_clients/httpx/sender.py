@@ -21,6 +21,7 @@ from ..._patching import Function
 from ..._retry.attempt import Attempt
 from ..._retry.resending import BodyRewinder, CookieChanges
 from ..._retry.sender import AsyncSender, Sender, SyncSender, with_wrapped
+from .. import network
 
 if TYPE_CHECKING:
     import httpx
@@ -125,10 +126,11 @@ class HttpxSender(Sender["Response"]):
         return timeout is not None and getattr(request, "extensions", {}).get("timeout") is timeout
 
     def vouches_for(self, attempt: Attempt[Response]) -> bool:
-        """An unseen outcome of httpcore's came out of our sight, and more may have gone there."""
-        if attempt.exception is not None:
-            modules = (type(cause).__module__ for cause in causes(attempt.exception))
-            return not any(module.startswith("httpcore") for module in modules)
+        """Return False for a result of httpcore's that missed our hook, as others may have."""
+        if (exception := attempt.exception) is not None:
+            modules = (type(cause).__module__ for cause in causes(exception))
+            is_from_httpcore = any(module.startswith("httpcore") for module in modules)
+            return not is_from_httpcore and network.is_evidence_about(exception, self.url)
         return attempt.response is not None and "network_stream" not in attempt.response.extensions
 
     def is_retried_by_others(self, failure: Response | Exception) -> bool:

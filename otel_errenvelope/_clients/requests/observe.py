@@ -113,9 +113,7 @@ class RequestsClient(Client[Response]):
             return None
         if isinstance(wrapped, HTTPError):
             return urllib3.failure_of(wrapped)
-        # Somebody's adapter has put this together, and may have sent more than it tells.
-        found = network.lost_connection(exception, usual)
-        return found and found._replace(may_have_run=usual.may_have_run)
+        return network.relabelled(exception, usual)
 
     def url_in(self, exception: BaseException) -> str:
         return str(getattr(vars(exception).get("request"), "url", None) or "")

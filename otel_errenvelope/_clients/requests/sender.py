@@ -12,10 +12,12 @@ from requests.cookies import RequestsCookieJar, extract_cookies_to_jar, get_cook
 from urllib3 import Retry
 
 from ..._client import Client
+from ..._guard import causes
 from ..._model import Headers, Request
 from ..._retry.attempt import Attempt
 from ..._retry.resending import BodyRewinder, CookieChanges
 from ..._retry.sender import SyncSender, with_wrapped
+from .. import network
 from .auth import RenewAuth, copy_of, with_own_hooks
 
 # The attribute in which a session or an adapter counts how often it was closed. Both can be used
@@ -146,15 +148,22 @@ class AdapterSender(SyncSender[Response]):
         return getattr(request, "hooks", None) is self._sent.hooks
 
     def vouches_for(self, attempt: Attempt[Response]) -> bool:
-        shown, response = _request_shown_by(attempt), attempt.response
+        response, exception = attempt.response, attempt.exception
         if response is not None and response.url not in (None, self.url):
             return False
-        return shown is None or (self.is_copy(shown) and shown.method == self.method)
+        if exception is not None and not network.is_evidence_about(exception, self.url):
+            return False
+        shown = self.requests_shown_by(attempt)
+        return all(self.is_copy(each) and each.method == self.method for each in shown)
+
+    def requests_shown_by(self, attempt: Attempt[Response]) -> list[Request]:
+        outcomes = causes(attempt.exception) if attempt.exception else [attempt.response]
+        shown = (getattr(each, "__dict__", {}).get("request") for each in outcomes)
+        return [each for each in shown if isinstance(each, PreparedRequest)]
 
     def unseen_headers(self, attempt: Attempt[Response]) -> list[Headers]:
-        shown = _request_shown_by(attempt)
-        is_shown = isinstance(shown, PreparedRequest) and shown.method == self.method
-        return [self._sent.headers, *([shown.headers] if shown and is_shown else [])]
+        shown = self.requests_shown_by(attempt)
+        return [self._sent.headers, *(each.headers for each in shown if each.method == self.method)]
 
     def is_retried_by_others(self, failure: Response | Exception) -> bool:
         retries = (
@@ -202,11 +211,6 @@ class AdapterSender(SyncSender[Response]):
             headers = cast("MutableMapping[str, str]", request.headers)
             from_jar = get_cookie_header(self._jar, bare)  # type: ignore[no-untyped-call]
             self._cookie_changes.apply(request.url or "", headers, from_jar)
-
-
-def _request_shown_by(attempt: Attempt[Response]) -> Request | None:
-    """An adapter may have sent a request of its own making, which the outcome then shows."""
-    return getattr(attempt.exception or attempt.response, "request", None)
 
 
 def _allows(*counts: int | bool | None) -> bool:
