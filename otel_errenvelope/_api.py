@@ -138,11 +138,13 @@ def _failure_in(chain: Sequence[BaseException], settings: Settings) -> DecodedEr
 
 def _responses_in(exception: BaseException, settings: Settings) -> Iterator[TrackedResponse]:
     for cause in causes(exception):
-        own = vars(cause)
+        own, response = vars(cause), sdk_errors.attribute(cause, "response")
+        if left_on(response) is None and sdk_errors.has_body_of_its_own(cause):
+            response = None  # It only stands in for a response, and may be a mock.
         found = (
             _read(cause, settings)  # An exception may be a response itself.
             or left_on(cause)
-            or _read(sdk_errors.attribute(cause, "response"), settings)
+            or _read(response, settings)
             # What an SDK raises for an error event has the event as its body, and the request.
             or (left_on(own.get("request")) if "body" in own else None)
         )

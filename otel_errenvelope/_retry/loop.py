@@ -363,7 +363,8 @@ class RetriedCall(Generic[ResponseT]):
         sender.keys = safety.callers_keys(profile, sender.headers)
         least_wait = self._held_for()
         if verdict is not None:
-            asked = verdict.error.retry_after or resend.minimum_wait(profile, verdict, self.number)
+            documented = resend.minimum_wait(profile, verdict, self.number)
+            asked = max(verdict.error.retry_after or 0.0, documented)
             if asked and self._hold_key and verdict.error.category is Category.RATE_LIMIT:
                 self._pacing.hold(self._hold_key, asked)
             least_wait = max(least_wait, asked)

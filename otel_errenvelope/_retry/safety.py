@@ -53,6 +53,8 @@ def can_run_twice(
         return True
     if added_key and resend.can_run_twice(profile, method, url, _lower_case(added_key)):
         return True
+    if resend.is_unsafe_for_user(profile, method, url, headers):
+        return False
     content_type = str(sender.headers.get("content-type", ""))
     return method == "POST" and graphql.is_read_only(url, content_type, sender.body())
 

@@ -4,6 +4,7 @@ import io
 import json
 from email.message import Message
 from types import SimpleNamespace as Object
+from unittest.mock import Mock
 
 import pytest
 from hypothesis import given
@@ -170,3 +171,15 @@ VALUES = st.recursive(
 def test_no_exception_is_too_odd(attributes):
     error = error_of(raised(**attributes))
     assert error is None or (isinstance(error, VendorError) and 200 <= error.status < 600)
+
+
+@pytest.mark.parametrize("is_mock", [False, True])
+def test_an_exception_that_was_built_by_hand_is_read_from_its_body(is_mock):
+    openai, httpx = pytest.importorskip("openai"), pytest.importorskip("httpx")
+    request = httpx.Request("POST", "https://api.openai.com/v1/responses")
+    response = httpx.Response(429, request=request)
+    if is_mock:
+        response = Mock(status_code=429, headers={}, request=request, history=[], next_request=None)
+    body = {"code": "insufficient_quota"}
+    error = error_of(openai.RateLimitError("No", response=response, body=body))
+    assert (error.status, error.code, error.retryable) == (429, "insufficient_quota", False)

@@ -92,3 +92,7 @@ def test_a_cosmos_query_is_resent_with_the_slash_that_its_sdk_adds():
     call = "POST a.documents.azure.com/dbs/d/colls/c/docs/"
     assert Calls(call, 503, sending={"x-ms-documentdb-isquery": "true"}).was_resent
     assert not Calls(call, 503).was_resent
+
+
+def test_a_shorter_stated_wait_does_not_shorten_slow_down():
+    assert Calls("POST id.test/", 400, {"error": "slow_down"}, {"Retry-After": "1"}).waits == [5]

@@ -190,3 +190,12 @@ ES = "a.eu-west-1.es.amazonaws.com"
 def test_resend_rules(install, name, text, call, status, is_resent):
     install(**{name: f"[resend]\n{text}"})
     assert Calls(call, status).was_resent is is_resent
+
+
+@pytest.mark.parametrize(("route", "sent"), [("POST /graphql", 1), ("POST /other", 2)])
+async def test_an_unsafe_route_beats_a_graphql_query(http, server, install, waits, route, sent):
+    install({server.host: "acme"}, acme=f'[resend]\nunsafe_routes = "{route}"')
+    retrying(http)
+    server.script(Reply(503), Reply())
+    await http.post(f"{server.url}/graphql", content=b'{"query": "{ a }"}')
+    assert len(server.received) == sent
