@@ -22,6 +22,16 @@ _DISTINCTIVE = 9
 
 
 def credentials(url: str, header_pairs: HeaderPairs) -> list[str]:
+    """List all that must not be echoed. A URL's userinfo is given as Basic credentials."""
+    found = named_credentials(url, header_pairs)
+    if "@" in url and (userinfo := re.match(r"\w+://([^/?#]*)@", url)):
+        token = binascii.b2a_base64(unquote(userinfo[1]).encode(errors="replace"), newline=False)
+        found.append(f"Basic {token.decode()}")
+    return found
+
+
+def named_credentials(url: str, header_pairs: HeaderPairs) -> list[str]:
+    """List the credentials in headers and query. The store's keys for holds are made of these."""
     pairs = [*header_pairs, *parse_qsl(url.partition("?")[2])] if "?" in url else header_pairs
     return [
         value.decode("latin-1") if isinstance(value, bytes) else str(value)

@@ -123,6 +123,8 @@ class Answer(Generic[ResponseT]):
     def _hold(self) -> bool:
         """Returns whether it is early enough to record the response at any time from now on."""
         self._held = holding.hold(self._span)
+        if self._held is not None:
+            self._held.is_for_body = True
         return self._held is not None or not self._span.is_recording()
 
     @_RECORDING

@@ -116,16 +116,12 @@ def finish_all() -> None:
 
 
 def _flush() -> None:
-    is_any_left = False
     for listener in list(_pending):
         with _UNATTENDED:
-            if listener.is_read_elsewhere:
-                is_any_left = True
-            else:
+            if not listener.is_read_elsewhere:
                 listener.expire()
-    if not is_any_left:
-        with _UNATTENDED:
-            holding.end_waiting_spans()
+    with _UNATTENDED:
+        holding.end_waiting_spans(spares_bodies=True)
 
 
 def _flush_hooks(module: str, classes: tuple[str, ...]) -> list[Patch]:

@@ -8,7 +8,15 @@ from weakref import WeakKeyDictionary
 from .._client import Client, Listener, ResponseT
 from .._config import Settings
 from .._decoding import responses
-from .._model import Body, DecodedError, ParsedError, ParsedResult, Request, ResponseView
+from .._model import (
+    Body,
+    DecodedError,
+    HeaderPairs,
+    ParsedError,
+    ParsedResult,
+    Request,
+    ResponseView,
+)
 from .._telemetry import error_log
 from . import expectations
 
@@ -68,6 +76,11 @@ class TrackedResponse:
         """Whether what has arrived can be understood, even if its end is not yet marked."""
         verdict = self.verdict() if self._body.data else None
         return self.is_final or (verdict is not None and verdict.undecoded is None)
+
+    def add_request_headers(self, pairs: HeaderPairs) -> None:
+        """Add what a lower library sent to a proxy, so that an echo of its password is dropped."""
+        others = self.head.request_headers
+        self.head = self.head._replace(request_headers=lambda: [*others(), *pairs])
 
     def set_body(self, body: Body, parsed: ParsedError | ParsedResult | None = None) -> None:
         """Take the body from its start. One that is late or broken may still be improved on."""

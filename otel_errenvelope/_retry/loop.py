@@ -13,7 +13,7 @@ from typing import Generic
 from .. import _state, _url
 from .._client import ResponseT
 from .._decoding import successes
-from .._decoding.credentials import credentials
+from .._decoding.credentials import named_credentials
 from .._guard import Guard
 from .._model import Category
 from .._observing.tracking import TrackedResponse, track
@@ -196,7 +196,7 @@ class RetriedCall(Generic[ResponseT]):
             if key and not self._is_left_to_sdk():
                 self.key = key
         if policy.share_rate_limits:
-            sent = credentials(sender.url, sender.headers.items())
+            sent = named_credentials(sender.url, sender.headers.items())
             self._hold_key = pacing.hold_key(origin.address, sent)
         if (active := _state.active) is not None and is_instrumentation_enabled():
             library = sender.client.library

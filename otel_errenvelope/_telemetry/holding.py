@@ -67,6 +67,9 @@ class _DeferredEnd:
 class HeldSpan:
     """One hold on a span. The span ends once `end()` was called and every hold is released."""
 
+    #: A listener will release it, once that has written the verdict.
+    is_for_body = False
+
     def __init__(self, span: Span, deferred: _DeferredEnd) -> None:
         self.span = span
         self._deferred = deferred
@@ -112,10 +115,12 @@ def begin_attempt() -> None:
         deferred.outcome.clear()
 
 
-def end_waiting_spans() -> None:
+def end_waiting_spans(*, spares_bodies: bool = False) -> None:
     """End every span that only our holds keep open, with the attributes that it has so far."""
     for deferred in list(_waiting):
-        deferred.holds.clear()
+        for held in list(deferred.holds):
+            if not (spares_bodies and held.is_for_body):
+                deferred.holds.discard(held)
         deferred.end_if_free()
 
 

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from otel_errenvelope._decoding import responses
 from tests.observing.test_batches import JSON, REJECTED, bulk, summary
 from tests.support.callers import only
 from tests.support.server import Raw, Reply, as_bytes, chunk, head
@@ -32,6 +33,20 @@ async def test_another_threads_flush_leaves_the_batch_to_its_reader(caller, serv
         in_thread(flush)
     await caller.close(response)
     assert summary(telemetry.span()) == (100, 5000, "unavailable", REJECTED, False)
+
+
+@only("urllib")
+async def test_a_flush_while_the_verdict_is_being_made(caller, server, telemetry, monkeypatch):
+    def decode_batch(*arguments):
+        in_thread(telemetry.providers["tracer_provider"].force_flush)
+        return usual(*arguments)
+
+    usual = responses.decode_batch
+    monkeypatch.setattr(responses, "decode_batch", decode_batch)
+    telemetry.instrument()
+    server.script(Reply(200, BODY, JSON))
+    await caller.fetch(f"{server.url}/_bulk", "POST")
+    assert summary(telemetry.span())[:2] == (100, 5000)
 
 
 @pytest.mark.parametrize("by", ["flush", "timer"])

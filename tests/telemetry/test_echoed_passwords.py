@@ -80,3 +80,23 @@ async def test_a_plain_word_in_a_password_costs_nothing(caller, server, telemetr
     await get(caller, server.url, {"Authorization": f"Basic {sent}"})
     found = ours(telemetry.span())
     assert (found["error.code"], found["request_id"]) == ("invalid_user_password", "req_1")
+
+
+@pytest.mark.parametrize("status", [403, 407])
+async def test_the_password_of_a_proxy(http, server, telemetry, closed_port, monkeypatch, status):
+    monkeypatch.setenv("http_proxy", f"http://jo:swordfish@{server.host}")
+    telemetry.instrument()
+    server.script(failure(status, "swordfish", "swordfish"))
+    http.new()
+    await http.get(closed_port)
+    assert len(server.received) == 1
+    assert "swordfish" not in str(ours(telemetry.span()))
+
+
+@only("urllib3")
+async def test_userinfo_that_urllib3_shows_to_a_proxy(caller, server, telemetry, closed_port):
+    telemetry.instrument()
+    server.script(failure(403, "swordfish", "swordfish"))
+    with caller.module.ProxyManager(server.url) as manager:
+        manager.request("GET", closed_port.replace("//", "//jo:swordfish@"))
+    assert "swordfish" not in str(ours(telemetry.span()))

@@ -191,6 +191,7 @@ class HttpxClient(Client["httpx.Response"]):
                     call.failed(exception, partial(self._failure_in, transport, request))
                     raise
                 if answer := call.responded(response):
+                    answer.tracked.add_request_headers(_proxy_headers(transport))
                     answer.record(response, reading_by(transport, response))
                     _note_stream(request, answer.tracked)
                 call.stay_with(response)
@@ -211,6 +212,7 @@ class HttpxClient(Client["httpx.Response"]):
                     call.failed(exception, partial(self._failure_in, transport, request))
                     raise
                 if answer := call.responded(response):
+                    answer.tracked.add_request_headers(_proxy_headers(transport))
                     await answer.record_async(response, reading_by(transport, response))
                     _note_stream(request, answer.tracked)
                 call.stay_with(response)
@@ -345,3 +347,9 @@ def _note_stream(request: httpx.Request, tracked: TrackedResponse) -> None:
 
 def _derived(kind: type[T], base: type) -> type[T]:
     return cast("type[T]", type(kind.__name__, (kind, base), {}))
+
+
+def _proxy_headers(transport: object) -> list[tuple[bytes, bytes]]:
+    """https://github.com/encode/httpcore/blob/master/httpcore/_sync/http_proxy.py"""
+    found = getattr(getattr(transport, "_pool", None), "_proxy_headers", None)
+    return found if isinstance(found, list) else []

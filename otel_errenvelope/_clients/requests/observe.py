@@ -201,6 +201,9 @@ class RequestsClient(Client[Response]):
             return None
         if (answer := call.responded(response)) is None:
             return None
+        to_proxy = getattr(getattr(response.raw, "_pool", None), "proxy_headers", None)
+        if isinstance(to_proxy, dict):
+            answer.tracked.add_request_headers(to_proxy.items())
         answer.record(response, reading)
         return answer.tracked.listener
 
