@@ -26,7 +26,7 @@ from .._decoding import streams, successes
 from .._guard import Guard
 from .._model import Body, Failure, ParsedResult, Request, ResponseView
 from .._patching import restore
-from .._telemetry import error_log, holding, stock
+from .._telemetry import datadog, error_log, holding, stock
 from . import failures
 from .answer import Answer
 from .failures import NO_RESPONSE
@@ -119,7 +119,8 @@ class Call(Generic[ResponseT]):
         return type(None), ()
 
     def __enter__(self) -> Call[ResponseT]:
-        if holding.replaced_ends:  # Finding the current span is a good part of a success's cost.
+        # Finding the current span is a good part of a success's cost.
+        if holding.replaced_ends or datadog.OWNS_CONTEXT:
             holding.begin_attempt()
         self._watcher = watcher_of(self.request) if watched_requests else watcher.get()
         if self._watcher is not None:
@@ -150,7 +151,7 @@ class Call(Generic[ResponseT]):
         """Returns `None` for an ordinary success, and for a response that another layer records."""
         view = self.client.view(response)
         self.status = view.status
-        if not self.is_send and holding.replaced_ends and view.status < 400:
+        if not self.is_send and view.status < 400:
             holding.begin_attempt()  # A cache or a fallback may have made up for a failure beneath.
         active = _state.active
         if active is None:
@@ -217,7 +218,7 @@ class Call(Generic[ResponseT]):
     def stay_with(self, response: ResponseT) -> None:
         """For a library that reads the body after the stock span, so that a break can find that."""
         if _state.active is not None and hasattr(response, "__dict__"):
-            self._context = context.get_current()
+            self._context = None if datadog.OWNS_CONTEXT else context.get_current()
             response.__dict__[CALL] = self
 
     @_RECORDING
