@@ -50,7 +50,7 @@ def error_of(response_or_exception: object, *, no_response: bool = False) -> Ven
         return None
     if isinstance(subject, BaseException):
         original = sdk_errors.original_of(subject)
-        error = _error_in(original, settings)
+        error = _error_in(original, subject, settings)
         if error is None and no_response:
             return _error(_failure_in((*causes(subject), *causes(original)), settings))
         return error
@@ -98,15 +98,27 @@ def _error(decoded: DecodedError | None) -> VendorError | None:
     return None if decoded is None else decoded.error
 
 
-def _error_in(exception: BaseException, settings: Settings) -> VendorError | None:
-    """A response knows its URL and headers best. An SDK may have kept a body that it has lost."""
+def _as_on_its_span(raised: BaseException, decoded: DecodedError) -> DecodedError:
+    """Mark a verdict that was rebuilt from an exception as expected, if the call expected it."""
+    if _state.active is not None and _state.active.recorder.was_expected(decoded.error):
+        return decoded.as_expected()
+    return expectations.applied(expectations.of_exception(raised), decoded)
+
+
+def _error_in(
+    exception: BaseException, raised: BaseException, settings: Settings
+) -> VendorError | None:
+    """Decode the response that an exception holds, or else the body that an SDK kept of it.
+
+    `raised` is what the application caught, which may wrap `exception`.
+    """
     verdicts = (tracked.verdict() for tracked in _responses_in(exception, settings))
     decoded = next(filter(None, verdicts), None)
     if decoded is not None and decoded.undecoded not in ("too_slow", "unreadable"):
         return decoded.error
     kept = None if _has_status_of_no_vendor(exception) else sdk_errors.error_in(exception, settings)
     if kept is not None and (decoded is None or kept.error.code or kept.error.fault == "network"):
-        decoded = expectations.applied(expectations.current(), kept)
+        decoded = _as_on_its_span(raised, kept)
     return _error(decoded)
 
 
@@ -132,7 +144,7 @@ def _failure_in(chain: Sequence[BaseException], settings: Settings) -> DecodedEr
         head = failures.head_of(client, settings, PlainRequest(None, url), failures.NO_RESPONSE)
         if not url and (sdks := settings.registry.profile_for_module(type(chain[0]).__module__)):
             head = head._replace(profile=sdks)
-        return failures.verdict_on(head, failure)
+        return _as_on_its_span(chain[0], failures.verdict_on(head, failure))
     return None
 
 

@@ -7,6 +7,7 @@ client library. This is the only module that knows how to tell it from a fault.
 from __future__ import annotations
 
 import logging
+import signal
 import sys
 import traceback
 from collections.abc import Callable, Iterator
@@ -100,6 +101,19 @@ def time_limit_in(exception: BaseException) -> TimeoutError | None:
         if isinstance(found, TimeoutError) and not _is_clients_own(found):
             return found
     return None
+
+
+def is_abandonment(exception: BaseException) -> bool:
+    """Return True if the caller stopped waiting: by a cancellation, or by a job's time limit."""
+    if not isinstance(exception, Exception):
+        return not isinstance(exception, GeneratorExit)
+    # A limit may raise any class, but only from a signal's handler, which is still installed.
+    handlers = map(signal.getsignal, signal.valid_signals())
+    codes = {getattr(getattr(each, "func", each), "__code__", None) for each in handlers}
+    frames = (
+        frame for each in causes(exception) for frame, _ in traceback.walk_tb(each.__traceback__)
+    )
+    return time_limit_in(exception) is not None or any(frame.f_code in codes for frame in frames)
 
 
 def raise_time_limit(exception: BaseException) -> None:

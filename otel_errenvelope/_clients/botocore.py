@@ -15,13 +15,15 @@ from http.client import IncompleteRead
 from importlib import import_module
 from typing import Any, NamedTuple, Protocol
 
+from urllib3 import HTTPResponse
+
 from .._client import Client, Listener
-from .._model import Body, Failure, ParsedError, ParsedResult, Request, ResponseView
+from .._model import Body, Failure, ParsedError, ParsedResult, PlainRequest, Request, ResponseView
 from .._observing.answer import Reading
 from .._observing.call import Call, observe
 from .._observing.failures import NO_RESPONSE
 from .._patching import Function, Patch
-from . import client_of_exception, client_of_response, network, urllib3
+from . import client_named, client_of_exception, client_of_response, network, urllib3
 
 # S3 Select does not say that its response is a stream.
 _EVENT_STREAM = ("content-type", "application/vnd.amazon.eventstream")
@@ -39,6 +41,7 @@ class _Operation(Protocol):
     name: str
     service_model: _Service
     has_event_stream_output: bool
+    has_streaming_output: bool
 
 
 class _HttpResponse(Protocol):
@@ -155,6 +158,11 @@ class BotocoreClient(Client[_Result]):
             call.failed(IncompleteRead(b""), view=view)
         elif answer := call.responded(result := _Result(operation, *returned)):
             answer.record(result, Reading.IN_SPAN)
+        elif operation.has_streaming_output and isinstance(raw := response.raw, HTTPResponse):
+            # The application reads this body through urllib3, once botocore's span has ended.
+            request = call.request  # The response must not keep its upload in memory.
+            call.request = PlainRequest(request.method, str(request.url), request.headers)
+            observe(client_named("urllib3"), call.request).stay_with(raw)
 
 
 class AiobotocoreClient(BotocoreClient):
@@ -180,12 +188,19 @@ class AiobotocoreClient(BotocoreClient):
             *args: object,
             **kwargs: object,
         ) -> object:
-            with observe(self, request) as call:
+            with _OverAiohttp(self, request) as call:
                 outcome = await get_response(endpoint, request, operation_model, *args, **kwargs)
                 self._report(call, operation_model, *outcome[:2])
             return outcome
 
         return hook
+
+
+class _OverAiohttp(Call[_Result]):
+    """A call of aiobotocore. aiohttp may hide a dropped connection from it, by sending again."""
+
+    def never_sees(self, view: ResponseView) -> bool:
+        return view is NO_RESPONSE
 
 
 def _was_cut_short(response: _HttpResponse) -> bool:

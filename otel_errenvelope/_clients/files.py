@@ -75,11 +75,13 @@ def listen(response: object, listener: Listener) -> object:
 
 
 def until_broken(
-    chunks: Iterable[T], response: ResponseT, report: Callable[[ResponseT, Exception], object]
+    chunks: Iterable[T], response: ResponseT, report: Callable[[ResponseT, BaseException], object]
 ) -> Iterator[T]:
     try:
         yield from chunks
-    except Exception as exception:
+    except GeneratorExit:
+        raise
+    except BaseException as exception:
         report(response, exception)
         raise
 

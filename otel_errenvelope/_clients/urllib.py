@@ -133,7 +133,7 @@ def _reading(read: Function) -> Function:
             if reads is None or not reads.is_ready:
                 return read(response, *args, **kwargs)
             data = reads.call(read, response, *args, **kwargs)
-        except Exception as exception:
+        except BaseException as exception:
             if (call := vars(response).pop(CALL, None)) is not None:
                 call.broken_off(response, exception)
             raise

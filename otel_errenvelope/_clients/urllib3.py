@@ -21,8 +21,9 @@ from urllib3.exceptions import HTTPError
 from .._client import Client, Listener
 from .._guard import causes, time_limit_in
 from .._model import Body, Failure, HeaderPairs, Headers, PlainRequest, Request, ResponseView
+from .._observing import resends
 from .._observing.answer import Reading
-from .._observing.call import Call, Connecting, is_left_to_layer_above, observe
+from .._observing.call import CALL, Call, Connecting, is_left_to_layer_above, observe
 from .._observing.tracking import pass_on
 from .._patching import Function, Patch
 from . import files, http_client, network
@@ -256,6 +257,8 @@ def _report(call: Call[HTTPResponse], response: HTTPResponse, failure: HTTPError
             listener.end() if failure is None else listener.fail(failure)
     if failure is not None:
         call.broken_off(response, failure)
+    elif not is_read and call.outer is None:
+        call.stay_with(response)
 
 
 def _initialising(initialise: Function) -> Function:
@@ -275,15 +278,17 @@ def _initialising(initialise: Function) -> Function:
 
 
 def _counting_retry(increment: Function) -> Function:
-    """The exception of a spent `Retry` has no response, and may not have the URL either."""
+    """Note each resend of a `Retry`, and link the exception of a spent one to response and URL."""
 
     def hook(*args: object, **kwargs: object) -> object:
         try:
-            return increment(*args, **kwargs)
+            following = increment(*args, **kwargs)
         except HTTPError as error:
             pass_on(kwargs.get("response"), error)
             _urls[error] = _url_of(kwargs.get("_pool"), args[2] if len(args) > 2 else None)
             raise
+        resends.note_loop()
+        return following
 
     return hook
 
@@ -295,7 +300,7 @@ def _reading(read: Function, *, fills_amount: bool = True) -> Function:
             if reads is None or not reads.is_ready:
                 return read(response, *args, **kwargs)
             result = reads.call(read, response, *args, **kwargs)
-        except HTTPError as error:
+        except BaseException as error:
             _note_broken(response, error)
             raise
         data = result or b""
@@ -350,9 +355,12 @@ def _reading_chunks(read_chunked: Function) -> Function:
     return hook
 
 
-def _note_broken(response: HTTPResponse, error: Exception) -> None:
+def _note_broken(response: HTTPResponse, error: BaseException) -> None:
+    """Link a failed read's exception to the response. Record it, if the span has ended."""
     if isinstance(error, HTTPError):
         _broken[error] = response
+    if (call := vars(response).pop(CALL, None)) is not None:
+        call.broken_off(response, error)
 
 
 def _draining(drain: Function) -> Function:

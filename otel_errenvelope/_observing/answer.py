@@ -138,9 +138,7 @@ class Answer(Generic[ResponseT]):
                 held.write_if_last(partial(self._annotate, verdict))
             else:
                 self._annotate(verdict)
-            if not tracked.is_counted:
-                tracked.is_counted = True
-                self._active.recorder.count(self._span, tracked.head, verdict, tracked.began)
+            tracked.count(self._active.recorder, self._span, verdict)
         finally:
             if held is not None:
                 held.release()

@@ -23,11 +23,11 @@ from .. import _state
 from .._client import Client, ResponseT
 from .._config import Settings
 from .._decoding import streams, successes
-from .._guard import Guard
+from .._guard import Guard, is_abandonment
 from .._model import Body, Failure, ParsedResult, Request, ResponseView
 from .._patching import restore
-from .._telemetry import datadog, error_log, holding, stock
-from . import failures
+from .._telemetry import attributes, datadog, error_log, holding, stock
+from . import failures, resends
 from .answer import Answer
 from .failures import NO_RESPONSE
 from .tracking import left_on, track
@@ -94,7 +94,7 @@ class Call(Generic[ResponseT]):
 
     is_open = False
     status: int | None = None
-    _has_failed = False
+    _has_failed = _is_abandoned = False
     #: It is in `errenvelope.calls`, or the attempts that a layer beneath made for it are.
     is_counted = False
     #: The status that a layer beneath has last recorded. It is 0 for a failure.
@@ -139,12 +139,12 @@ class Call(Generic[ResponseT]):
         del self._token
         if told is not None:
             told.ended(self, exception)
-        if exception is None or self.status is not None:
+        if exception is None or isinstance(exception, GeneratorExit):
             return
-        if isinstance(exception, Exception):
+        if self.status is None:
             self.failed(exception)
-        elif not isinstance(exception, GeneratorExit):  # A cancelled attempt is a call too.
-            self.count(NO_RESPONSE)
+        elif self.is_traced:  # We were reading the body ahead.
+            self._record_if_abandoned(exception)
 
     @_RECORDING
     def responded(self, response: ResponseT) -> Answer[ResponseT] | None:
@@ -166,6 +166,7 @@ class Call(Generic[ResponseT]):
         tracked = track(self.client, response, active.settings, traced.call.request, view)
         if tracked.listener is not None:
             return None  # Another layer is listening.
+        resends.note_outcome(tracked.resend, tracked.head)
         return Answer(self.client, active, traced.span, tracked, ARRIVAL_WAIT)
 
     @_RECORDING
@@ -183,11 +184,17 @@ class Call(Generic[ResponseT]):
         active = _state.active
         if active is None or self._has_failed or not self.is_traced:
             return
-        self._has_failed = True
+        self._has_failed, was_counted_beneath = True, self.is_counted
         self.count(view)
-        failure = (classify or self.client.failure)(exception)
-        if failure is None or (traced := self._claim(NO_RESPONSE)) is None:
+        if (failure := (classify or self.client.failure)(exception)) is None:
+            # Between two attempts, as in the wait of a `Retry`, the last one stays an error.
+            if not was_counted_beneath or self._status_recorded_beneath is None:
+                self._record_if_abandoned(exception)
             return
+        if (traced := self._claim(NO_RESPONSE)) is None:
+            return
+        if self.request.method not in (None, traced.call.request.method):
+            return  # This is a layer's own request, as for a token, beneath another's span.
         head = failures.head_of(traced.call.client, active.settings, traced.call.request, view)
         verdict = failures.verdict_on(head, failure)
         failures.note(exception, verdict)
@@ -203,8 +210,8 @@ class Call(Generic[ResponseT]):
         """The lowest layer that sees an attempt counts it, since only that one sees them all."""
         self.is_counted = True
         call = self.outer
-        if call is None or call.span_for_beneath() is None:
-            if self.own_span() is None:
+        if call is None or (span := call.span_for_beneath()) is None:
+            if (span := self.own_span()) is None:
                 return
             call = self
         else:
@@ -214,6 +221,26 @@ class Call(Generic[ResponseT]):
             outer.is_counted, outer = True, outer.outer
         registry = active.settings.registry
         active.recorder.traffic.count(registry, url, view, call.client.default_profile)
+        if (last := resends.last_attempt.get()) is not None:
+            sent = call.client.request_header_pairs(call.request)()
+            number = resends.count_if_resend(last, call.request.method, url, sent)
+            if number and span.is_recording():
+                span.set_attribute(attributes.RESEND_COUNT, number)
+
+    @_RECORDING
+    def _record_if_abandoned(
+        self, exception: BaseException, view: ResponseView = NO_RESPONSE
+    ) -> None:
+        active = _state.active
+        if active is None or self._is_abandoned or not is_abandonment(exception):
+            return
+        if (traced := self._traced()) is None:
+            return
+        self._is_abandoned = True
+        self._tell_layers_above(NO_RESPONSE.status)
+        head = failures.head_of(traced.call.client, active.settings, traced.call.request, view)
+        with failures.span_for_body(active.recorder, traced.span, head, None) as span:
+            active.recorder.record_abandoned(span, head)
 
     def stay_with(self, response: ResponseT) -> None:
         """For a library that reads the body after the stock span, so that a break can find that."""
@@ -222,21 +249,20 @@ class Call(Generic[ResponseT]):
             response.__dict__[CALL] = self
 
     @_RECORDING
-    def broken_off(self, response: ResponseT, exception: Exception) -> None:
+    def broken_off(self, response: ResponseT, exception: BaseException) -> None:
         """The library has failed to read a response's body for its caller."""
         active, failure = _state.active, self.client.failure(exception)
         tracked = next(filter(None, map(left_on, self.client.carriers(response))), None)
-        if active is None or failure is None or (tracked is not None and tracked.is_counted):
+        if active is None or (tracked is not None and tracked.is_counted):
             return
-        token = context.attach(context.get_current() if self._context is None else self._context)
-        try:
-            traced = self._traced_above() or self._traced_here()
-        finally:
-            context.detach(token)
-        if traced is None:
+        view = self.client.view(response)
+        if failure is None:
+            if view.status < 400:  # An error is counted as that, however little of it was read.
+                self._record_if_abandoned(exception, view)
+            return
+        if (traced := self._traced()) is None:
             return
         self._tell_layers_above(NO_RESPONSE.status)
-        view = self.client.view(response)
         head = failures.head_of(traced.call.client, active.settings, traced.call.request, view)
         verdict = failures.verdict_on(head, failure)
         failures.note(exception, verdict)
@@ -275,6 +301,15 @@ class Call(Generic[ResponseT]):
         if (traced := above or self._traced_here()) is not None:
             self._tell_layers_above(view.status)
         return traced
+
+    def _traced(self) -> _Traced | None:
+        """Find the call's span, in the context in which the response came."""
+        token = None if self._context is None else context.attach(self._context)
+        try:
+            return self._traced_above() or self._traced_here()
+        finally:
+            if token is not None:
+                context.detach(token)
 
     def _traced_here(self) -> _Traced | None:
         span = self.own_span()

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from weakref import WeakKeyDictionary
@@ -16,7 +17,7 @@ from .._guard import Guard, causes
 from .._model import Body, Cause, DecodedError, Failure, Request, ResponseView
 from .._telemetry import error_log, holding
 from .._telemetry.recorder import Recorder
-from . import expectations
+from . import expectations, resends
 
 #: Stands for the response of an attempt that got none.
 NO_RESPONSE = ResponseView(0, ())
@@ -38,10 +39,12 @@ def verdict_on(head: responses.Head, failure: Failure) -> DecodedError:
     """The head is that of `NO_RESPONSE`, or of a response whose body broke off."""
     if head.status == NO_RESPONSE.status:
         verdict = responses.broken_stream(head, failure.cause)
-        return verdict._replace(error=replace(verdict.error, retryable=failure.retryable))
-    # The status of an error says more than the loss of its body does.
-    error = responses.decode_body(head, Body(problem="unreadable")) if head.status >= 400 else None
-    found = error or responses.broken_stream(head, _cause_in_body(failure))
+        found = verdict._replace(error=replace(verdict.error, retryable=failure.retryable))
+    else:
+        # The status of an error says more than the loss of its body does.
+        is_error = head.status >= 400
+        error = responses.decode_body(head, Body(problem="unreadable")) if is_error else None
+        found = error or responses.broken_stream(head, _cause_in_body(failure))
     return expectations.applied(expectations.current(), found)
 
 
@@ -78,7 +81,7 @@ def record(recorder: Recorder, span: Span, head: responses.Head, verdict: Decode
     else:
         held.write_if_last(annotate)
         held.release()
-    recorder.count(span, head, verdict, error_log.last_start())
+    _count(recorder, span, head, verdict)
 
 
 def record_late(
@@ -89,16 +92,32 @@ def record_late(
     exception: BaseException,
 ) -> None:
     """For a body that broke off after the stock instrumentor had ended its span as a success."""
+    with span_for_body(recorder, span, head, exception) as open_span:
+        recorder.annotate(open_span, verdict)
+        _count(recorder, open_span, head, verdict)
+
+
+@contextmanager
+def span_for_body(
+    recorder: Recorder, span: Span, head: responses.Head, exception: BaseException | None
+) -> Iterator[Span]:
+    """Yield the stock span or, if that has ended, a new child span for the reading of its body."""
     own: Span = INVALID_SPAN
     # The SDK's spans tell when they ended, which is when the body began.
     if not span.is_recording() and (ended := getattr(span, "end_time", None)):
         parent, method = span.get_span_context(), head.method or "HTTP"
         span = own = recorder.start_stream_span(parent, method, ended, exception)
     try:
-        recorder.annotate(span, verdict)
-        recorder.count(span, head, verdict, error_log.last_start())
+        yield span
     finally:
         own.end()
+
+
+def _count(recorder: Recorder, span: Span, head: responses.Head, verdict: DecodedError) -> None:
+    count_resend = recorder.count(span, head, verdict, error_log.last_start())
+    resend = resends.Resend()
+    resend.note_failure(count_resend)
+    resends.note_outcome(resend, head)
 
 
 def _cause_in_body(failure: Failure) -> Cause:

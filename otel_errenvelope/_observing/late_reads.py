@@ -14,8 +14,8 @@ def reading_whole(read: Function) -> Function:
         call = vars(response).pop(CALL, None)
         try:
             return read(response, *args, **kwargs)
-        except Exception as exception:
-            if call is not None:
+        except BaseException as exception:
+            if call is not None and not isinstance(exception, GeneratorExit):
                 call.broken_off(response, exception)
             raise
 
@@ -27,8 +27,8 @@ def reading_whole_async(read: Function) -> Function:
         call = vars(response).pop(CALL, None)
         try:
             return await read(response, *args, **kwargs)
-        except Exception as exception:
-            if call is not None:
+        except BaseException as exception:
+            if call is not None and not isinstance(exception, GeneratorExit):
                 call.broken_off(response, exception)
             raise
 

@@ -82,14 +82,13 @@ class StreamListener:
         verdict = tracked.verdict()
         if verdict is None or tracked.is_counted or _state.active is not self._active:
             return
-        tracked.is_counted = True
         span: Span = INVALID_SPAN
         if self._parent is not None:
             method = tracked.head.method or "HTTP"
             span = recorder.start_stream_span(self._parent, method, self._start_time, exception)
         try:
             recorder.annotate(span, verdict)
-            recorder.count(span, tracked.head, verdict, tracked.began)
+            tracked.count(recorder, span, verdict)
         finally:
             span.end()
 

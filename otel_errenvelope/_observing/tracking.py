@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 from weakref import WeakKeyDictionary
 
+from opentelemetry.trace import Span
+
 from .._client import Client, Listener, ResponseT
 from .._config import Settings
 from .._decoding import responses
@@ -18,7 +20,9 @@ from .._model import (
     ResponseView,
 )
 from .._telemetry import error_log
+from .._telemetry.recorder import Recorder
 from . import expectations
+from .resends import Resend
 
 # The attribute under which a client library's object carries what we know.
 _ATTRIBUTE = "_errenvelope_tracked"
@@ -66,6 +70,7 @@ class TrackedResponse:
         # The body may be read after the block has ended, or by another thread.
         self._expectations = expectations.current()
         self.began = error_log.last_start()
+        self.resend = Resend()
 
     def __reduce__(self) -> tuple[type[None], tuple[()]]:
         """A pickled or copied response leaves this behind, and loads without us."""
@@ -121,6 +126,12 @@ class TrackedResponse:
         if verdict is not None and verdict.error.attempt != self.attempt:
             verdict = verdict._replace(error=replace(verdict.error, attempt=self.attempt))
         return verdict and expectations.applied(self._expectations, verdict)
+
+    def count(self, recorder: Recorder, span: Span, verdict: DecodedError) -> None:
+        """Put the error in the metrics and the log, unless another layer has."""
+        if not self.is_counted:
+            self.is_counted = True
+            self.resend.note_failure(recorder.count(span, self.head, verdict, self.began))
 
     def _become_final(self) -> None:
         self.is_final, self.wants_body = True, False

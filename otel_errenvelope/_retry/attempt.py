@@ -11,6 +11,7 @@ from .._client import ResponseT
 from .._guard import Guard
 from .._model import DecodedError, Request
 from .._observing.call import AnyCall, watched_requests, watcher, watcher_of
+from .._observing.resends import Resend
 from .._observing.tracking import TrackedResponse
 from .._patching import restore
 from .policy import RetryEvent
@@ -58,6 +59,10 @@ class Attempt(Generic[ResponseT]):
     #: Set if the response may be an error.
     tracked: TrackedResponse | None = None
     verdict: DecodedError | None = None
+    #: Counts the resend of this attempt, if a hook has counted its failure.
+    resend: Resend | None = None
+    #: The application has said that this error, or this lack of an answer, is a normal outcome.
+    is_expected = False
     #: Set if the attempt failed, once it is decided what to do.
     event: RetryEvent | None = None
     #: The retry is decided on, and the budget has agreed.

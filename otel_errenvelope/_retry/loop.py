@@ -16,6 +16,7 @@ from .._decoding import successes
 from .._decoding.credentials import named_credentials
 from .._guard import Guard
 from .._model import Category
+from .._observing import expectations, resends
 from .._observing.tracking import TrackedResponse, track
 from .._profiles import resend
 from .._telemetry.contrib import is_instrumentation_enabled
@@ -175,6 +176,8 @@ class RetriedCall(Generic[ResponseT]):
     _tokens_taken = 0
     _has_token = False
     _hold_key: str | None = None
+    #: Counts the resend of the last attempt that failed.
+    _resend: resends.Resend | None = None
     _skipped_seconds = 0.0
     _spans: AttemptSpans | None = None
 
@@ -204,7 +207,7 @@ class RetriedCall(Generic[ResponseT]):
 
     def go_on_from(self, earlier: RetriedCall[ResponseT], is_same_request: bool) -> None:
         """Take over the count and the deadline of a call that the client has started again."""
-        self.number = earlier.number
+        self.number, self._resend = earlier.number, earlier._resend
         self._began, self._skipped_seconds = earlier._began, earlier._skipped_seconds
         if is_same_request and earlier.key:
             self.key = earlier.key
@@ -245,12 +248,17 @@ class RetriedCall(Generic[ResponseT]):
         attempt.is_layered = not sender.is_plain
         if watched is not None:
             sender.hook_lowest_sends()
+        if self.number > 1:
+            resends.last_attempt.set(None)  # We count this resend, whatever marks it carries.
+        self._earlier_attempt = resends.last_attempt.get()
         attempt.open(sender.copy_with(self.key), watched)
         if self._spans is not None:
             self._spans.begin()
 
     def end_sending(self, attempt: Attempt[ResponseT]) -> None:
         attempt.close()
+        if self._resend is not None:
+            self._resend.note_repeat()
         if self._spans is not None:
             self._spans.end()
 
@@ -279,6 +287,7 @@ class RetriedCall(Generic[ResponseT]):
         if not has_failed or attempt.has_yielded:
             return False
         with Guard("deciding on a retry"):
+            self._note_failure(attempt)
             situation = self._situation(attempt)
             answer = decision.decide(situation, self._policy)
             # Those who are only told of the event tend to log it.
@@ -316,6 +325,7 @@ class RetriedCall(Generic[ResponseT]):
         if not is_closed and self._sender.can_replay_body():
             self._record(attempt, is_last=False)
             attempt.forget_exception()
+            self._resend = attempt.resend
             self.number += 1
             self._tokens_taken, self._has_token = self._tokens_taken + self._has_token, False
             return True
@@ -333,13 +343,18 @@ class RetriedCall(Generic[ResponseT]):
             is_resend and response is not None and sender.client.view(response).status in _SENT_ON
         )
         sender.finish(attempt, self.key if is_sent_on else {})
+        if event is not None and (is_resend or attempt.was_retried_beneath()):
+            attempt.tell_outer_loops()
+        # An expected error is no give-up. It earns tokens back only if it is no sign of an outage.
+        is_healthy = attempt.exception is None and attempt.verdict is None
+        if event is not None and attempt.is_expected:
+            is_healthy = event.stop_reason == "not_retryable"
+            attempt.event = event = None
         self._record(attempt, is_last=True)
         if event is not None:
-            if is_resend or attempt.was_retried_beneath():
-                attempt.tell_outer_loops()
             warning.warn_of(event, self._origin.address, self._began, self._pacing)
             decision.ask("on_give_up", self._policy.on_give_up, event)
-        elif attempt.exception is None and attempt.verdict is None and not attempt.has_yielded:
+        elif is_healthy and not attempt.has_yielded:
             self._deposit(self._tokens_taken)
             self._tokens_taken = 0
 
@@ -353,6 +368,19 @@ class RetriedCall(Generic[ResponseT]):
             self._record(attempt, is_last=not was_planned)
         elif self._spans is not None:
             self._spans.release()
+
+    def _note_failure(self, attempt: Attempt[ResponseT]) -> None:
+        """Fill in the attempt's `resend` and `is_expected`."""
+        if attempt.exception is None and attempt.tracked and attempt.verdict:
+            attempt.resend, attempt.is_expected = (
+                attempt.tracked.resend,
+                attempt.verdict.is_expected,
+            )
+            return
+        last = resends.last_attempt.get()
+        attempt.resend = last.resend if last and last is not self._earlier_attempt else None
+        failure = self._sender.client.failure(attempt.exception) if attempt.exception else None
+        attempt.is_expected = failure is not None and failure.cause in expectations.current().causes
 
     def _situation(self, attempt: Attempt[ResponseT]) -> decision.Situation:
         sender, verdict = self._sender, attempt.verdict

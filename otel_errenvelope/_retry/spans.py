@@ -99,7 +99,8 @@ class AttemptSpans:
         found: dict[str, Scalar] = {}
         if number > 1:
             has_failed = attempt.verdict is not None or attempt.exception is not None
-            self._count(stop_reason or ("retried" if has_failed else "success"))
+            is_success = not has_failed or (is_last and attempt.is_expected)
+            self._count(stop_reason or ("success" if is_success else "retried"))
             found[attributes.RESEND_COUNT] = number - 1
         if event is not None and event.delay is not None:
             found[attributes.RETRY_DELAY_MS] = round(event.delay * 1000)
@@ -134,9 +135,7 @@ class AttemptSpans:
                 self._recorder.traffic.count(
                     _state.settings().registry, tracked.head.url, view, None
                 )
-            if not tracked.is_counted:
-                tracked.is_counted = True
-                self._recorder.count(span, tracked.head, verdict, tracked.began)
+            tracked.count(self._recorder, span, verdict)
         elif attempt.exception is not None and (failed := failures.noted(attempt.exception)):
             self._recorder.annotate(span, failed)  # The hook that met it has counted it.
         if span is enclosing:

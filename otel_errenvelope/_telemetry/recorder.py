@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
+from functools import partial
 
 from opentelemetry import context, metrics, trace
 from opentelemetry.trace import Span, SpanContext, SpanKind, StatusCode
 
 from .._config import Settings
 from .._decoding.responses import Head
-from .._model import Category, DecodedError, Scalar
+from .._model import Category, DecodedError, Scalar, VendorError
 from .._text import shortened
 from .._version import __version__
 from . import attributes, datadog
@@ -18,6 +20,7 @@ from .traffic import traffic_of
 
 _SCOPE = "otel_errenvelope"
 _ERROR_TYPE = "error.type"
+_MAX_EXPECTED = 1000
 
 
 class Recorder:
@@ -45,6 +48,7 @@ class Recorder:
         )
         self.traffic = traffic_of(meter_provider, meter)
         self._labels = self.traffic.labels
+        self._expected: OrderedDict[object, None] = OrderedDict()
 
     def annotate(self, span: Span, decoded: DecodedError) -> None:
         if not span.is_recording():
@@ -60,11 +64,13 @@ class Recorder:
 
     def count(
         self, span: Span, head: Head, decoded: DecodedError, began: float
-    ) -> Mapping[str, Scalar]:
-        """Put an error in the metrics and the log, and return its labels for `count_resend`.
+    ) -> Callable[[], None]:
+        """Put an error in the metrics and the log. Return a function that counts its resend.
 
         `began` is from `error_log.last_start()`.
         """
+        if decoded.is_expected or self._expected:
+            self._remember(decoded)
         self.traffic.catch_up()
         labels = self._labels.of_error(head.host, head.status, decoded.error)
         # An exemplar and a log record lead to the current span, and ours may no longer be current.
@@ -78,14 +84,19 @@ class Recorder:
         finally:
             if token is not None:
                 context.detach(token)
-        return labels
+        return partial(self._add, self._resends, labels)
 
-    def count_resend(self, labels: Mapping[str, Scalar]) -> None:
-        """Count an attempt that repeats a failed one. `count` returned `labels` for the failure."""
-        self._add(self._resends, labels)
+    def was_expected(self, error: VendorError) -> bool:
+        """Return True if the last error with this status and request id, or code, was expected.
 
-    def count_abandoned(self, head: Head) -> None:
-        """Count an attempt that its caller stopped waiting for, after `traffic.count` has."""
+        The exceptions of boto3 and stripe keep no response, so only this links them to their span.
+        """
+        return _identity(error) in self._expected
+
+    def record_abandoned(self, span: Span, head: Head) -> None:
+        """Mark and count an attempt that its caller stopped waiting for, after `traffic.count`."""
+        if span.is_recording():
+            span.set_attribute(attributes.ABANDONED, True)
         self.traffic.catch_up()
         vendor = None if head.profile is None else head.profile.name
         self._add(self._abandoned, self._labels.of_call(head.host, vendor, head.status))
@@ -108,6 +119,14 @@ class Recorder:
         labels = self._labels.of_call(host, vendor)
         self._add(self._retries, {**labels, attributes.RETRY_OUTCOME: outcome})
 
+    def _remember(self, decoded: DecodedError) -> None:
+        key = _identity(decoded.error)
+        self._expected.pop(key, None)
+        if decoded.is_expected:
+            self._expected[key] = None
+            if len(self._expected) > _MAX_EXPECTED:
+                self._expected.popitem(last=False)
+
     def _add(self, counter: metrics.Counter, labels: Mapping[str, Scalar]) -> None:
         """Give the SDK the host's calls, and then add one to `counter`.
 
@@ -116,3 +135,7 @@ class Recorder:
         host, vendor = labels[attributes.SERVER_ADDRESS], labels.get(attributes.VENDOR)
         self.traffic.hand_over((str(host), None if vendor is None else str(vendor)))
         counter.add(1, labels)
+
+
+def _identity(error: VendorError) -> object:
+    return error.status, error.request_id or error.code, error.cause

@@ -6,9 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from opentelemetry.trace import StatusCode
 
-from otel_errenvelope import decode, error_of, expecting
+from otel_errenvelope import Category, decode, error_of, expecting
+from tests.support import outages
 from tests.support.callers import every_caller, only
 from tests.support.clients import resolved
+from tests.support.retrying import RETRY_KINDS, client_for, retrying
 from tests.support.server import Raw, Reply, failure, head
 
 pytestmark = pytest.mark.usefixtures("patience")
@@ -165,3 +167,76 @@ async def test_a_firewalls_403_is_not_the_one_that_was_expected(http, server, te
     with expecting(403):
         await http.get(server.url)
     assert outcomes(telemetry) == [("network", StatusCode.ERROR)]
+
+
+@pytest.mark.parametrize(
+    ("expected", "outcome"),
+    [(Category.NOT_FOUND, EXPECTED), ("not_found", FAILED), (Category.CONFLICT, FAILED)],
+)
+async def test_by_category(http, server, telemetry, expected, outcome):
+    telemetry.instrument()
+    server.script(failure(404, "no_such_thing"))
+    with expecting(expected):
+        await http.get(server.url)
+    assert outcomes(telemetry) == [outcome]
+
+
+@every_caller
+@pytest.mark.parametrize("cause", ["timeout", ["dns", "timeout"], "refused"])
+async def test_by_cause_as_for_an_idle_long_poll(caller, server, telemetry, cause):
+    telemetry.instrument()
+    server.script(Raw(server.stall))
+    with pytest.raises(Exception, match=r"|") as raised, expecting(cause=cause):
+        await outages.call(caller, server.url, timeout=4 * outages.BRIEF)
+    outcome = EXPECTED if "timeout" in cause else ("vendor", StatusCode.ERROR)
+    assert outcomes(telemetry) == [outcome]
+    assert error_of(raised.value, no_response=True).fault == outcome[0]
+
+
+def test_an_unknown_cause_is_refused():
+    with pytest.raises(ValueError, match=r"'timout' is no cause; choose from .*timeout"):
+        expecting(cause="timout")
+
+
+@only("botocore", "aiobotocore")
+@pytest.mark.parametrize("is_caught_inside", [False, True])
+async def test_an_exception_keeps_its_fault_after_the_block(
+    caller, server, telemetry, is_caught_inside
+):
+    async def failed():
+        with pytest.raises(caller.error) as raised:
+            await caller.fetch(server.url)
+        return raised.value
+
+    telemetry.instrument()
+    body = b"<Error><Code>NoSuchKey</Code></Error>"
+    server.script(*(Reply(404, body, {"x-amz-request-id": name}) for name in ("A1", "B2")))
+    if is_caught_inside:
+        with expecting(404):
+            inside = await failed()
+    else:
+        with pytest.raises(caller.error) as raised, expecting(404):
+            await caller.fetch(server.url)
+        inside = raised.value
+    outside = await failed()
+    assert [error_of(each).fault for each in (inside, outside)] == ["none", "caller"]
+    assert outcomes(telemetry) == [EXPECTED, FAILED]
+
+
+@pytest.mark.parametrize("kind", RETRY_KINDS)
+def test_a_retry_that_reaches_an_expected_answer_has_succeeded(
+    kind, server, telemetry, waits, logged
+):
+    async def main():
+        gave_up = retrying(client)
+        with expecting(404):
+            assert (await client.request("DELETE", server.url)).status_code == 404
+        assert gave_up == []
+
+    client = client_for(kind)
+    telemetry.instrument()
+    server.script(Reply(503), Reply(404))
+    client.run(main)
+    [(labels, _)] = telemetry.points("errenvelope.retries")
+    assert (labels["errenvelope.retry.outcome"], logged()) == ("success", [])
+    assert "errenvelope.retry.stop_reason" not in telemetry.spans()[-1].attributes

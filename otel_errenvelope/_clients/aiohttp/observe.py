@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import asyncio
 import time
+from contextvars import ContextVar
 from functools import cached_property, partial
 from typing import cast
 
@@ -23,6 +24,7 @@ from aiohttp.http import HttpProcessingError
 from ..._client import Client, Listener, RetrySupport
 from ..._guard import causes, time_limit_in
 from ..._model import Body, Failure, Request, ResponseView
+from ..._observing import resends
 from ..._observing.call import observe
 from ..._observing.late_reads import reading_whole_async
 from ..._observing.tracking import pass_on
@@ -36,6 +38,10 @@ _DNS_ERROR = getattr(aiohttp, "ClientConnectorDNSError", ())
 _CONNECT_TIMEOUT = getattr(aiohttp, "ConnectionTimeoutError", ())
 _READ_TIMEOUT = getattr(aiohttp, "SocketTimeoutError", ())
 _RESET = getattr(aiohttp, "ClientConnectionResetError", ())
+
+# All attempts of one call share a timer. That shows a resend by a middleware, or by aiohttp, which
+# repeats an idempotent request whose connection is dropped.
+_timer_of_failure: ContextVar[object] = ContextVar("otel_errenvelope_timer", default=None)
 
 
 class AiohttpClient(Client[ClientResponse]):
@@ -116,6 +122,8 @@ class AiohttpClient(Client[ClientResponse]):
         async def hook(
             connector: object, req: ClientRequest, *args: object, **kwargs: object
         ) -> object:
+            if (timer := _timer_of_failure.get()) and timer is getattr(req, "_timer", None):
+                resends.note_loop()
             began = time.monotonic()
             try:
                 return await connect(connector, req, *args, **kwargs)
@@ -148,8 +156,13 @@ class AiohttpClient(Client[ClientResponse]):
             if getattr(connection.protocol, body.LEFT_COMPRESSED, False):
                 setattr(response, body.LEFT_COMPRESSED, True)
             with observe(self, response.request_info) as call:
-                result = await start(response, connection, *args, **kwargs)
+                try:
+                    result = await start(response, connection, *args, **kwargs)
+                except Exception:
+                    _timer_of_failure.set(getattr(response, "_timer", None))
+                    raise
                 if answer := call.responded(response):
+                    _timer_of_failure.set(getattr(response, "_timer", None))
                     await answer.record_async(response)
                 call.stay_with(response)
             return result

@@ -23,7 +23,7 @@ from ..._client import Client, Listener, RetrySupport
 from ..._guard import causes, time_limit_in
 from ..._model import Body, Failure, HeaderPairs, Headers, PlainRequest, Request, ResponseView
 from ..._observing.answer import Reading
-from ..._observing.call import Call, Relay, observe
+from ..._observing.call import CALL, Call, Relay, observe
 from ..._observing.failures import NO_RESPONSE
 from ..._patching import Function, Patch
 from ..._telemetry import stock
@@ -199,6 +199,8 @@ class RequestsClient(Client[Response]):
             hooks = getattr(request, "hooks", None)
             call.redirected(lambda hop: getattr(hop, "hooks", None) is hooks)
             return None
+        if reading is Reading.IF_EVER:
+            call.stay_with(response)
         if (answer := call.responded(response)) is None:
             return None
         to_proxy = getattr(getattr(response.raw, "_pool", None), "proxy_headers", None)
@@ -218,10 +220,11 @@ class RequestsClient(Client[Response]):
 
         return hook
 
-    def _report_broken(self, response: Response, exception: Exception) -> None:
-        """This finds a span only while requests reads for the caller, inside that span."""
+    def _report_broken(self, response: Response, exception: BaseException) -> None:
+        """Record a 2xx whose body broke off. A streamed one has kept the call, for its span."""
         if response.status_code in _SUCCESSES:
-            Relay(self, self.request_of(response)).broken_off(response, exception)
+            call = vars(response).pop(CALL, None) or Relay(self, self.request_of(response))
+            call.broken_off(response, exception)
 
     def _closing(self, close: Function) -> Function:
         return files.closing(self, close)
