@@ -16,7 +16,7 @@ SIGNATURES = {
     "error_of": "response_or_exception, *, no_response=False",
     "with_retries": "client, policy=None",
     "skip_waits": "",
-    "expecting": "*statuses_or_codes",
+    "expecting": "*statuses_or_codes, cause=()",
     "VendorError": "*, status, vendor=None, code=None, request_id=None, retryable, "
     "retry_after=None, category, message=None, details=<factory>, attempt=1, "
     "cause=None, fault=None",
@@ -66,7 +66,7 @@ def test_the_attribute_keys():
         *("errenvelope.retry.outcome", "server.address", "errenvelope.in_stream"),
         *("errenvelope.fault", "errenvelope.cause"),
         *("errenvelope.batch.failed", "errenvelope.batch.size"),
-        *("errenvelope.rate_limit.name", "errenvelope.left_out"),
+        *("errenvelope.rate_limit.name", "errenvelope.left_out", "errenvelope.abandoned"),
     }
 
 

@@ -41,9 +41,7 @@ async def test_each_attempt_is_seen_once(caller, server, telemetry, outcomes, ou
     server.script(Raw(DROP) if outcome == "exception" else failure(outcome))
     with suppress(Exception):
         await caller.fetch(server.url)
-    # aiohttp sends a dropped GET once more, which is one attempt to aiobotocore above it.
-    attempts = 1 if caller.name == "aiobotocore" else len(server.received)
-    assert outcomes == [outcome] * attempts != []
+    assert outcomes == [outcome] * len(server.received) != []
     found = ours(telemetry.span())
     assert found.get("request_id") == (None if outcome == "exception" else "req_1")
     assert found.get("errenvelope.cause") == ("disconnected" if outcome == "exception" else None)

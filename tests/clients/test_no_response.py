@@ -383,6 +383,7 @@ async def test_a_librarys_own_retries(caller, server, telemetry, monkeypatch, la
     status = getattr(last, "status", 0)
     found = ours(telemetry.span())
     assert found.get("errenvelope.cause") == (None if status else "disconnected")
+    assert found.pop("http.request.resend_count", None) == (2 if "boto" in caller.name else None)
     assert bool(found) == (status != 200)
     assert telemetry.total("errenvelope.errors") == 2 + (status != 200)
 

@@ -106,4 +106,5 @@ def test_the_sdks_own_retry_leads_to_an_untouched_stream(server, telemetry, is_a
     server.script(limited, Raw(head(200, headers) + events))
     [part] = asyncio.run(call_openai(server.url, is_async, stream=True, retries=1))
     failed, succeeded = map(ours, telemetry.spans())
-    assert (part.id, failed["error.code"], succeeded) == ("one", "rate_limit_exceeded", {})
+    assert (part.id, failed["error.code"]) == ("one", "rate_limit_exceeded")
+    assert succeeded == {"http.request.resend_count": 1}
