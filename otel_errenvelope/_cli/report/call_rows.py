@@ -14,7 +14,6 @@ from ..._telemetry import attributes as ours
 from ..._text import MAX_LENGTH, printable, shortened
 from .span_formats import Attributes, ExportedSpan
 
-_ABANDONED = "errenvelope.abandoned"
 _CATEGORIES = {category.value: category for category in Category}
 _CAUSES: dict[str | None, Cause] = {cause: cause for cause in get_args(Cause)}
 _FAULTS = get_args(Fault)
@@ -41,7 +40,7 @@ _FAULT_BY_EXCEPTION: dict[str | None, str] = {
 }
 # A successful span without any of these attributes needs no `OutcomeColumns`.
 _OUTCOME_ATTRIBUTES = frozenset(
-    {ours.CATEGORY, ours.FAULT, ours.CAUSE, ours.VENDOR, ours.IN_STREAM, _ABANDONED}
+    {ours.CATEGORY, ours.FAULT, ours.CAUSE, ours.VENDOR, ours.IN_STREAM, ours.ABANDONED}
     | {ours.RESEND_COUNT, ours.RETRY_DELAY_MS, ours.RETRY_STOP_REASON, "retry_attempts"}
 )
 
@@ -154,7 +153,7 @@ def _outcome_of(
     category, cause = _text(found.get(ours.CATEGORY)), _text(found.get(ours.CAUSE))
     if cause is None and span.status == "ERROR" and not category and (status or 0) < 400:
         cause = _exception_of(span)
-    is_abandoned = found.get(_ABANDONED) in _TRUE or (
+    is_abandoned = found.get(ours.ABANDONED) in _TRUE or (
         not (category or is_sdk) and _looks_abandoned(span, status, cause)
     )
     fault = None if is_abandoned else _fault_of(span, status, category, cause)
