@@ -58,6 +58,21 @@ async def test_our_loop(http, server, telemetry, waits, logged, parent, both):
     assert both() == (5, 2, 0)
 
 
+@only("aiohttp")
+def test_our_loop_within_one_stock_span(caller, server, telemetry, waits, logged, parent, both):
+    telemetry.instrument()
+
+    async def test():
+        with_retries(caller.client)
+        for script in [failure(401)], [failure(503), failure(503), Reply()], [failure(503)]:
+            server.script(*script)
+            with parent():
+                await caller.fetch(f"{server.url}/v1/things/th_4f3A2c9B1d7E")
+
+    caller.run(test)
+    assert both() == (3, 2, 0)
+
+
 async def test_an_sdks_loop_and_a_poller(http, server, telemetry, parent, both):
     telemetry.instrument()
     for script in [failure(500), Reply()], [failure(500), Raw(DROP), failure(500)]:

@@ -95,6 +95,13 @@ def test_our_loop_may_have_masked_the_url_of_an_earlier_attempt(rows):
     assert outcome(rows(first, attempt(200, 1, f"{STRIPE}/ch_1", at=2))["stripe"]) == (1, 0, 0)
 
 
+def test_an_sdks_span_around_all_attempts_is_no_further_operation(rows):
+    """anthropic's own span has the method, the URL and `resend_count` too."""
+    around = attempt(200, 1, state="OK", ms=3000)
+    row = rows(around, call(503, parent=around), attempt(200, 1, parent=around, at=2))["stripe"]
+    assert (outcome(row), row["calls"], row["retries"]["recovered"]) == ((1, 0, 0), 2, 1)
+
+
 def test_a_redirect_is_no_resend(rows):
     """The HTTP semantic conventions count redirects in `resend_count`, and OkHttp's spans do."""
     row = rows(call(500), call(302, f"{STRIPE}/old", at=2), attempt(200, 1, at=3))["stripe"]

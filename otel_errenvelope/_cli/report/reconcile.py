@@ -56,20 +56,21 @@ WHERE id IN streamed;
 """
 
 # An SDK's span around the HTTP span of the same request is not a second call. Keep the inner
-# span, unless only the outer one has our verdict. An attempt of a retried call is not such an
-# outer span, although later attempts may be its children.
+# span, unless only the outer one has our verdict. Our retry loop's spans are no such pair: the
+# later attempts may be children of the first, or the earlier attempts children of the last.
 _DROP_DOUBLES = """
 CREATE INDEX by_parent ON calls (parent) WHERE parent NOTNULL;
 CREATE TABLE outer_calls AS
-    SELECT id, host, vendor, path, max(category NOTNULL) AS has_verdict FROM calls around
-    WHERE NOT (resend_count OR has_retry_delay)
-        AND EXISTS (SELECT 1 FROM calls WHERE parent = around.id)
+    SELECT id, host, vendor, path, resend_count, max(category NOTNULL) AS has_verdict
+    FROM calls around
+    WHERE NOT has_retry_delay AND EXISTS (SELECT 1 FROM calls WHERE parent = around.id)
     GROUP BY id;
 CREATE TABLE doubles AS
     SELECT around.id AS outer_id, within.rowid AS inner_row,
         around.has_verdict AND within.category ISNULL AS keeps_outer
     FROM outer_calls around CROSS JOIN calls within ON within.parent = around.id
     WHERE within.path NOTNULL AND within.id IS NOT around.id
+        AND NOT (around.resend_count AND within.has_retry_delay)
         AND (around.host IN (within.host, '') OR around.vendor = within.vendor)
         AND (around.path ISNULL OR around.path = within.path);
 DROP INDEX by_parent;

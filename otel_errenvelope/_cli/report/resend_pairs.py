@@ -41,11 +41,14 @@ _SEARCHES = (
     # An SDK's attempts are traces of their own if the call has no parent span.
     (f"service, {_REQUEST}", "fault NOTNULL"),
 )
+# Attempts are in order of time, except that those which our loop retried come first. That is for
+# aiohttp and `RetryAdapter`, whose last attempt has the stock span that began before all of them.
 _ATTEMPTS = """
 SELECT rowid, resend_count, resend_count AND rowid NOT IN (SELECT resend FROM pairs),
     {is_failure} AND rowid NOT IN (SELECT failure FROM pairs),
     2 * has_retry_delay + (is_retryable AND stop_reason ISNULL), {shared}
-FROM calls WHERE resend_count OR {is_failure} ORDER BY {shared}, time, resend_count, id
+FROM calls WHERE resend_count OR {is_failure}
+ORDER BY {shared}, NOT has_retry_delay, has_retry_delay * resend_count, time, resend_count, id
 """
 #: A row of `_ATTEMPTS` begins with these five numbers: the rowid, `resend_count`, whether it is an
 #: unpaired resend, whether it is an unpaired failure, and how likely it is to have been resent.
@@ -67,7 +70,7 @@ def pair_resends(database: sqlite3.Connection) -> None:
 
 
 def _pairs_among(attempts: Iterable[_AttemptRow]) -> Iterator[tuple[int, int]]:
-    """Yield the rowids of a failure and its resend, given attempts in the order that they began.
+    """Yield the rowids of a failure and its resend, given the rows of `_ATTEMPTS` in order.
 
     A resend takes the earlier failure whose `resend_count` is nearest below its own. Among
     several it takes the likeliest to have been resent, and among those the latest.
