@@ -167,6 +167,10 @@ class Route(NamedTuple):
             condition.holds(target) for condition in self.conditions
         )
 
+    def spells_out(self, other: Route) -> bool:
+        """Return True if this route contains the other's path and all of its conditions."""
+        return other.path.strip("*") in self.path and set(other.conditions) <= set(self.conditions)
+
     def __str__(self) -> str:
         methods = ",".join(sorted(self.methods))
         return " ".join([methods, self.path, *map(str, self.conditions)]).strip()

@@ -6,10 +6,10 @@ are the request's, in a mapping that finds a name in lower case.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
-from .patterns import RouteTarget, best_specificity, matches_any
+from .patterns import Route, RouteTarget, best_specificity, matches_any
 
 if TYPE_CHECKING:
     from .._model import DecodedError, Headers
@@ -28,26 +28,36 @@ def can_run_twice(profile: Profile | None, method: str, url: str, headers: Heade
     target = RouteTarget(method, url, headers)
     if profile is None:
         return method in _IDEMPOTENT_METHODS or any(map(target.header_values, _USUAL_KEY_HEADERS))
-    for layer in profile.layers:
-        if (is_harmless := _is_harmless(layer, target)) is not None:
-            break
+    named = profile.users.read_only_routes if profile.users else ()
+    unsafe = _unless_named(
+        profile.unsafe_routes + profile.unsafe_when_refused_routes, named, target
+    )
+    if is_unsafe_for_user(profile, method, url, headers):
+        is_harmless = False
     else:
-        is_harmless = method in _IDEMPOTENT_METHODS
+        is_read_only = best_specificity(profile.read_only_routes, target) > unsafe
+        is_harmless = is_read_only or (method in _IDEMPOTENT_METHODS and not unsafe)
     has_key = bool(target.header_values(profile.idempotency_header.lower()))
     return is_harmless or (has_key and _honours_key(profile, target) is not False)
 
 
 def is_unsafe_for_user(profile: Profile | None, method: str, url: str, headers: Headers) -> bool:
     """Whether the user's own profile lists this request as unsafe."""
-    users = profile and profile.users
-    return users is not None and _is_harmless(users, RouteTarget(method, url, headers)) is False
+    if profile is None or (users := profile.users) is None:
+        return False
+    target = RouteTarget(method, url, headers)
+    unsafe = best_specificity(users.unsafe_routes + users.unsafe_when_refused_routes, target)
+    return unsafe > 0 and unsafe >= best_specificity(users.read_only_routes, target)
 
 
-def _is_harmless(layer: Profile, target: RouteTarget) -> bool | None:
-    """Go by the longest route that matches. Return `None` if none does."""
-    unsafe = best_specificity(layer.unsafe_routes + layer.unsafe_when_refused_routes, target)
-    read_only = best_specificity(layer.read_only_routes, target)
-    return read_only > unsafe if read_only or unsafe else None
+def _unless_named(unsafe: Iterable[Route], users: Iterable[Route], target: RouteTarget) -> int:
+    """Return the specificity of the best unsafe route that none of the user's routes spells out.
+
+    A wide route such as `POST /*` was not written with `*/_bulk` in mind, so it does not lift that.
+    """
+    named = [route for route in users if route.matches(target)]
+    left = (route for route in unsafe if not any(each.spells_out(route) for each in named))
+    return best_specificity(left, target)
 
 
 def _honours_key(profile: Profile, target: RouteTarget) -> bool | None:
@@ -72,18 +82,27 @@ def missing_idempotency_header(
 
 def was_refused(profile: Profile | None, method: str, url: str, decoded: DecodedError) -> bool:
     """Whether this error shows that the vendor turned the request away before running any of it."""
+    if profile is None:
+        return decoded.was_refused
     target = RouteTarget(method, url)
-    for layer in profile.layers if profile else ():
-        if matches_any(layer.unsafe_when_refused_routes, target):
-            return False
-        if not decoded.partial and any(
-            refusal.error.matches(decoded.error)
-            and matches_any(refusal.routes, target)
-            and (not refusal.needs_envelope or decoded.has_envelope)
+
+    def refusing_routes(layer: Profile) -> list[Route]:
+        return [
+            route
             for refusal in layer.refusals
-        ):
-            return True
-    return decoded.was_refused
+            if not decoded.partial
+            and refusal.error.matches(decoded.error)
+            and (not refusal.needs_envelope or decoded.has_envelope)
+            for route in refusal.routes
+        ]
+
+    users = profile.users
+    if users and matches_any(users.unsafe_when_refused_routes, target):
+        return False
+    named = refusing_routes(users) if users else ()
+    if _unless_named(profile.unsafe_when_refused_routes, named, target):
+        return False
+    return decoded.was_refused or matches_any(refusing_routes(profile), target)
 
 
 def minimum_wait(profile: Profile | None, decoded: DecodedError, attempt: int) -> float:

@@ -169,21 +169,25 @@ def test_the_built_in_part_still_has_no_say_on_a_block(install):
 ES = "a.eu-west-1.es.amazonaws.com"
 
 
+REFUSAL = 'refusals = { routes = "%s", status = 429 }'
+
+
 @pytest.mark.parametrize(
     ("name", "text", "call", "status", "is_resent"),
     [
-        ("aws", 'read_only_routes = "PUT /jobs/*"', "PUT iot.a.amazonaws.com/jobs/1", 500, True),
+        # 0.3 did not resend these writes, and a wide route of the user's does not name them.
+        ("aws", 'read_only_routes = "PUT /jobs/*"', "PUT iot.a.amazonaws.com/jobs/1", 500, False),
+        ("aws", 'read_only_routes = "GET /*"', "GET sqs.a.amazonaws.com/?Action=Send", 500, False),
+        ("elasticsearch", 'read_only_routes = "POST /*"', f"POST {ES}/_bulk", 503, False),
+        ("elasticsearch", 'read_only_routes = "POST /logs/*"', f"POST {ES}/logs/_bulk", 503, False),
+        ("elasticsearch", REFUSAL % "/*", f"POST {ES}/_reindex", 429, False),
+        ("elasticsearch", 'read_only_routes = "POST /*"', f"POST {ES}/a/_doc", 503, True),
+        ("elasticsearch", 'read_only_routes = "POST */_bulk"', f"POST {ES}/_bulk", 503, True),
         ("aws", 'unsafe_routes = "GET /*"', "GET sqs.a.amazonaws.com/?Action=GetIt", 500, False),
         ("aws", 'idempotency_routes = "POST /a"', "POST sqs.a.amazonaws.com/a", 500, True),
         ("aws", 'idempotency_routes = "POST /a"', "POST sqs.a.amazonaws.com/b", 500, False),
         ("elasticsearch", "", f"POST {ES}/_reindex", 429, False),
-        (
-            "elasticsearch",
-            'refusals = { routes = "/*", status = 429 }',
-            f"POST {ES}/_reindex",
-            429,
-            True,
-        ),
+        ("elasticsearch", REFUSAL % "/_reindex", f"POST {ES}/_reindex", 429, True),
         ("elasticsearch", 'unsafe_when_refused_routes = "/*"', f"POST {ES}/a/_search", 429, False),
     ],
 )
