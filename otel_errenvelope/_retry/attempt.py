@@ -6,9 +6,10 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any, Generic, NamedTuple, TypeAlias
+from weakref import WeakKeyDictionary
 
 from .._client import ResponseT
-from .._guard import Guard
+from .._guard import Guard, causes
 from .._model import DecodedError, Request
 from .._observing.call import AnyCall, watched_requests, watcher, watcher_of
 from .._observing.resends import Resend
@@ -225,6 +226,28 @@ def note_unseen(request: Request) -> None:
     """Tell the attempt that is under way, if any, of a request that a layer makes within it."""
     if isinstance(attempt := watcher.get(), Attempt):
         attempt.note_unseen(request)
+
+
+_failed_requests: WeakKeyDictionary[BaseException, Send] = WeakKeyDictionary()
+
+
+@Guard("watching what an attempt sends")
+def note_failed(request: Request, exception: Exception) -> None:
+    """Remember which request first raised an exception.
+
+    A token refresh may run in a thread or a shared task, where the attempt cannot watch it.
+    """
+    with suppress(TypeError):  # Built-in exceptions take no weak references.
+        _failed_requests.setdefault(exception, Send.of(request, None, None))
+
+
+def requests_that_raised(exception: BaseException) -> list[Send]:
+    """Return what `note_failed()` was told of an exception, and of those that it wraps."""
+    found = []
+    for each in causes(exception):
+        with suppress(TypeError, KeyError):
+            found.append(_failed_requests[each])
+    return found
 
 
 def enclosing_attempt(request: Request) -> AnyAttempt | None:

@@ -13,7 +13,7 @@ from .._model import Headers
 from .._profiles import resend
 from .._profiles.schema import Profile
 from .._url import split
-from .attempt import CHALLENGES, AnyAttempt, Attempt, Send
+from .attempt import CHALLENGES, AnyAttempt, Attempt, Send, requests_that_raised
 from .sender import Sender
 
 
@@ -51,6 +51,7 @@ def other_write(
         suspects = [] if failure and not failure.may_have_run else [last]
     else:
         shown = [Send.of(each, None, None) for each in sender.requests_shown_by(attempt)]
+        shown += requests_that_raised(attempt.exception) if attempt.exception else []
         is_broken_off = last is not None and attempt.exception is not None
         suspects = [*attempt.unseen, *shown, *([last] if last and is_broken_off else [])]
     own_urls = [sender.url, *(send.url for send in attempt.sends[:1])]

@@ -21,7 +21,7 @@ from .._observing.tracking import TrackedResponse, track
 from .._profiles import resend
 from .._telemetry.contrib import is_instrumentation_enabled
 from . import decision, layers, pacing, safety, warning
-from .attempt import CHALLENGES, AnyAttempt, Attempt, enclosing_attempt
+from .attempt import CHALLENGES, AnyAttempt, Attempt, enclosing_attempt, note_failed
 from .config import BY_SETTING, RetryConfig
 from .policy import RetryEvent, StopReason
 from .sender import AsyncSender, Sender, SyncSender
@@ -343,6 +343,8 @@ class RetriedCall(Generic[ResponseT]):
             is_resend and response is not None and sender.client.view(response).status in _SENT_ON
         )
         sender.finish(attempt, self.key if is_sent_on else {})
+        if attempt.exception is not None:
+            note_failed(sender.request, attempt.exception)
         if event is not None and (is_resend or attempt.was_retried_beneath()):
             attempt.tell_outer_loops()
         # An expected error is no give-up. It earns tokens back only if it is no sign of an outage.

@@ -3,13 +3,14 @@
 tests/sdks/test_writes.py has the real transports that these stand for.
 """
 
+import asyncio
 import http.client
 from contextlib import closing, suppress
 from urllib.parse import urlsplit
 
 import pytest
 
-from otel_errenvelope import error_of
+from otel_errenvelope import RetryPolicy, error_of, with_retries
 from tests.support.layers import client_with_layer, status_of
 from tests.support.retrying import RETRY_KINDS, client_for, network_errors, only, reasons, retrying
 from tests.support.server import DROP, Raw, Reply
@@ -111,6 +112,38 @@ async def test_a_failed_refresh_is_not_repeated(http, server, layer, answer, met
     gave_up = retrying(http)
     assert await refreshes() == without_us > 0
     assert set(reasons(gave_up)) == {"unsafe"}
+
+
+@pytest.mark.parametrize("library", ["httpx", "aiohttp"])
+@pytest.mark.parametrize("by_setting", [False, True])
+def test_a_refresh_that_calls_share_is_not_repeated(server, telemetry, library, by_setting):
+    """A one-time token must be refreshed once for all waiting calls, so that runs in one task."""
+    module = pytest.importorskip(library)
+    if library == "aiohttp" and not hasattr(module, "ClientHandlerType"):
+        pytest.skip("this aiohttp has no middlewares")
+    tasks, retries = [], []
+
+    async def refresh_first(request, handler=None):
+        await tasks[0]
+
+    async def main():
+        if library == "httpx":
+            transport = module.AsyncBaseTransport()
+            transport.handle_async_request = refresh_first
+            client, tokens = module.AsyncClient(transport=transport), module.AsyncClient()
+        else:
+            client = module.ClientSession(middlewares=[refresh_first])
+            tokens = module.ClientSession()
+        async with with_retries(client, RetryPolicy(on_retry=retries.append)), tokens:
+            tasks.append(asyncio.ensure_future(tokens.post(f"{server.url}/token")))
+            with pytest.raises(module.HTTPError if library == "httpx" else module.ClientError):
+                await client.get(server.url)
+
+    if by_setting:
+        telemetry.instrument(retry="*")
+    server.script(Raw(DROP))
+    asyncio.run(main())
+    assert (retries, len(server.received)) == ([], 1)
 
 
 async def test_a_read_is_resent_after_a_refresh_that_worked(http, server):

@@ -23,7 +23,7 @@ from ..._model import PlainRequest, Request
 from ..._observing.call import watcher
 from ..._patching import Function, Patch
 from ..._retry import loop, sdks
-from ..._retry.attempt import Attempt, note_unseen
+from ..._retry.attempt import Attempt, note_failed, note_unseen
 from ..._retry.config import asked_by_code, config_for, is_setting_on
 from ..._retry.resending import CookieChanges
 from ..._retry.sender import AsyncSender
@@ -53,21 +53,26 @@ class SessionRetries:
     def _with_middleware(self, request: Function) -> Function:
         async def hook(session: ClientSession, *arguments: object, **options: object) -> object:
             if watcher.get() is not None:  # A middleware is making a call of its own.
-                named = dict(zip(("method", "str_or_url"), arguments, strict=False), **options)
-                note_unseen(
-                    PlainRequest(str(named.get("method")).upper(), str(named.get("str_or_url")))
-                )
-            if asked_by_code(session) is None and not is_setting_on():
+                note_unseen(_request_in(arguments, options))
+            if asked_by_code(session) is not None or is_setting_on():
+                given = cast("Sequence[object] | None", options.get("middlewares"))
+                theirs = getattr(session, "_middlewares", None) or () if given is None else given
+                # Somebody's wrapper of `_request` may have this hook both above it and beneath it.
+                if not any(isinstance(each, _RetryMiddleware) for each in theirs):
+                    ours = _RetryMiddleware(self._client, session, options, is_plain=not theirs)
+                    options["middlewares"] = (ours, *theirs, ours.note_send) if theirs else (ours,)
+            try:
                 return await request(session, *arguments, **options)
-            given = cast("Sequence[object] | None", options.get("middlewares"))
-            theirs = getattr(session, "_middlewares", None) or () if given is None else given
-            # Somebody's wrapper of `_request` may have this hook both above it and beneath it.
-            if not any(isinstance(each, _RetryMiddleware) for each in theirs):
-                ours = _RetryMiddleware(self._client, session, options, is_plain=not theirs)
-                options["middlewares"] = (ours, *theirs, ours.note_send) if theirs else (ours,)
-            return await request(session, *arguments, **options)
+            except Exception as exception:
+                note_failed(_request_in(arguments, options), exception)
+                raise
 
         return hook
+
+
+def _request_in(arguments: tuple[object, ...], options: Mapping[str, object]) -> Request:
+    named = dict(zip(("method", "str_or_url"), arguments, strict=False), **options)
+    return PlainRequest(str(named.get("method")).upper(), str(named.get("str_or_url")))
 
 
 def _with_warning(request: Function) -> Function:

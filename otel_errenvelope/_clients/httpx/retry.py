@@ -17,7 +17,7 @@ from ... import _client
 from ..._observing.call import observe
 from ..._patching import Function, Patch, restore, with_arguments
 from ..._retry import loop
-from ..._retry.attempt import note_unseen
+from ..._retry.attempt import note_failed, note_unseen
 from ..._retry.config import RetryConfig, config_for
 from .auth import AuthFlow, StartAgain, gains_by_starting_again
 from .sender import AsyncHttpxSender, HttpxSender, SyncHttpxSender
@@ -63,7 +63,11 @@ class ClientRetries:
     def _sending(self, send: Function) -> Function:
         def hook(client: Client, request: Request, *args: object, **kwargs: object) -> object:
             if (config := config_for(client, request.url)) is None:
-                return send(client, request, *args, **kwargs)
+                try:
+                    return send(client, request, *args, **kwargs)
+                except Exception as exception:
+                    note_failed(request, exception)
+                    raise
             send_hop = with_arguments(partial(send, client), args, kwargs)
             sender, call, flow = self._start(SyncHttpxSender, client, request, config, send_hop)
             response = send_hop(request) if call is None else loop.retry(call, sender)
@@ -78,7 +82,11 @@ class ClientRetries:
             client: AsyncClient, request: Request, *args: object, **kwargs: object
         ) -> object:
             if (config := config_for(client, request.url)) is None:
-                return await send(client, request, *args, **kwargs)
+                try:
+                    return await send(client, request, *args, **kwargs)
+                except Exception as exception:
+                    note_failed(request, exception)
+                    raise
             send_hop = with_arguments(partial(send, client), args, kwargs)
             sender, call, flow = self._start(AsyncHttpxSender, client, request, config, send_hop)
             response = await (send_hop(request) if call is None else loop.retry_async(call, sender))
