@@ -11,13 +11,15 @@ import logging
 import threading
 from collections.abc import Iterator, Mapping
 from contextvars import ContextVar
-from typing import Protocol, cast
+from typing import Protocol, TypeVar, cast
+
+T = TypeVar("T")
 
 # Seconds to allow for a lock that another thread holds, which usually needs it for one write.
 _PATIENCE = 0.1
 _PATIENCE_WITH_STREAMS = 2.0
 _LOCK_PACKAGES = ("_thread", "threading", "multiprocessing", "gevent", "eventlet")
-_LOCK_CLASSES = frozenset({"lock", "Lock", "LockType", "RLock", "_RLock", "Condition"})
+_LOCK_CLASSES = frozenset({"lock", "Lock", "LockType", "RLock", "_RLock", "Condition", "Semaphore"})
 
 _is_writing: ContextVar[bool] = ContextVar("otel_errenvelope_is_logging", default=False)
 
@@ -62,9 +64,8 @@ class Log:
         for name, value in fields.items():
             vars(record).setdefault(name, value)
         # A copy of the logger still runs its filters, and Sentry's hook on `callHandlers`.
-        copy = object.__new__(type(logger))
         handlers = [*_handlers_of(logger)] or filter(None, [logging.lastResort])
-        vars(copy).update(vars(logger), handlers=[*map(_IfIdle, handlers)], propagate=False)
+        copy = _copy_of(logger, handlers=[*map(_IfIdle, handlers)], propagate=False)
         token = _is_writing.set(True)
         try:
             copy.handle(record)
@@ -91,10 +92,27 @@ class _IfIdle:
             return
         try:
             if all(lock is kept or _is_free(lock, patience) for lock in _locks_of(handler)):
-                handler.handle(record)
+                _without_flush(handler).handle(record)
         finally:
             if kept is not None:
                 kept.release()
+
+
+def _without_flush(handler: logging.Handler) -> logging.Handler:
+    """Keep our record from setting off the flush of a buffer that has records in it.
+
+    A subclass's `flush` may be sending them now. It holds no lock if `close` or a timer called it.
+    """
+    is_buffering = hasattr(handler, "shouldFlush") and _is_stock(handler.emit)
+    if is_buffering and getattr(handler, "buffer", None) and not _is_stock(handler.flush):
+        return _copy_of(handler, shouldFlush=lambda record: False)
+    return handler
+
+
+def _copy_of(original: T, **changes: object) -> T:
+    copy = object.__new__(type(original))
+    vars(copy).update(vars(original), **changes)
+    return copy
 
 
 def _handlers_of(logger: logging.Logger) -> Iterator[logging.Handler]:

@@ -82,6 +82,11 @@ class WithPlainLock(Shipper):
         self.lock = threading.Lock()
 
 
+class WithSemaphore(Shipper):
+    def createLock(self):
+        self.lock = threading.Semaphore()
+
+
 class WithSecondLock(Shipper):
     def __init__(self, ship):
         super().__init__(ship)
@@ -110,7 +115,7 @@ class WaitingForWorker(Shipper):
         assert finishes(self.ship)
 
 
-KINDS = [Shipper, WithPlainLock, WithSecondLock, WithOwnHandle, WaitingForWorker]
+KINDS = [Shipper, WithPlainLock, WithSemaphore, WithSecondLock, WithOwnHandle, WaitingForWorker]
 
 
 def test_two_handlers_in_two_threads(post, install):
@@ -125,17 +130,32 @@ def test_two_handlers_in_two_threads(post, install):
     assert [each.names for each in handlers] == [["app"], ["app"]]
 
 
-def test_a_full_buffer_is_sent_once(post, install, server):
-    class Batching(BufferingHandler):
-        def flush(self):
-            if self.buffer:
-                post()
-                self.buffer.clear()
+class Batching(BufferingHandler):
+    def __init__(self, ship):
+        super().__init__(2)
+        self.ship = ship
 
-    install(Batching(2))
+    def flush(self):
+        if self.buffer:
+            self.ship()
+            self.buffer.clear()
+
+
+@pytest.mark.parametrize("end", [lambda _: APP.warning("two"), Batching.flush, Batching.close])
+def test_a_buffer_is_sent_once(post, install, server, end):
+    install(handler := Batching(post))
     APP.warning("one")
-    APP.warning("two")
+    end(handler)
     assert len(server.received) == 1
+
+
+def test_an_idle_buffer_gets_the_record_and_sends_it_with_the_next(post, install):
+    batches = []
+    install(handler := Batching(lambda: batches.append(len(handler.buffer))))
+    APP.warning("one")
+    post()
+    APP.warning("two")
+    assert batches == [3]
 
 
 @pytest.mark.parametrize("is_target", [False, True])
