@@ -64,6 +64,11 @@ def other_write(
     return None
 
 
+def may_be_forwarded(send: Send, sender: Sender[ResponseT]) -> bool:
+    """Return True if a layer may have rebuilt our request for a gateway, which keeps its path."""
+    return send.method == sender.method and split(send.url).path.endswith(split(sender.url).path)
+
+
 def is_retried_elsewhere(attempt: Attempt[ResponseT], sender: Sender[ResponseT]) -> bool:
     """Return True if another layer has retried this failure, or is set up to."""
     if attempt.was_retried_beneath():

@@ -31,7 +31,7 @@ def delivery_of(
         return Delivery.FINAL
     else:
         was_refused = resend.was_refused(profile, sender.method, sender.url, attempt.verdict)
-    if other_write is not None and other_write.method != sender.method:
+    if other_write is not None and not layers.may_be_forwarded(other_write, sender):
         return Delivery.OTHER_WRITE
     is_refusal = was_refused and layers.is_own_failure(attempt, sender)
     return Delivery.REFUSED if is_refusal else Delivery.UNKNOWN

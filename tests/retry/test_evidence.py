@@ -114,6 +114,16 @@ async def test_a_failed_refresh_is_not_repeated(http, server, layer, answer, met
     assert set(reasons(gave_up)) == {"unsafe"}
 
 
+@only("requests", "httpx")
+async def test_is_safe_speaks_for_a_post_and_not_for_its_refresh(http, server):
+    client_with_layer(http, refreshing_first)
+    gave_up = retrying(http, is_safe=lambda event: True)
+    server.script(Raw(DROP))
+    with pytest.raises(network_errors(http)):
+        await http.post(f"{server.url}/search/")
+    assert (len(server.received), reasons(gave_up)) == (1, ["unsafe"])
+
+
 @pytest.mark.parametrize("library", ["httpx", "aiohttp"])
 @pytest.mark.parametrize("by_setting", [False, True])
 def test_a_refresh_that_calls_share_is_not_repeated(server, telemetry, library, by_setting):
