@@ -60,7 +60,9 @@ def count(side):
         once(call)
         sys.settrace(None)
     cheapest = min(map(set, samples), key=len)
-    by_function = Counter(f"{'/'.join(Path(file).parts[-2:])} {name}" for file, name, *_ in cheapest)
+    by_function = Counter(
+        f"{'/'.join(Path(file).parts[-2:])} {name}" for file, name, *_ in cheapest
+    )
     return by_function, sum(map(len, samples)) / CALLS
 
 

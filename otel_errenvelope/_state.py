@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from functools import lru_cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from . import _config
 from ._guard import warn_once
@@ -13,9 +13,15 @@ if TYPE_CHECKING:
     from ._telemetry.recorder import Recorder
 
 
-class Active(NamedTuple):
-    settings: _config.Settings
-    recorder: Recorder
+class Active:
+    """The settings and the recorder of the instrumentor that is on."""
+
+    def __init__(self, settings: _config.Settings, recorder: Recorder) -> None:
+        self.settings = settings
+        self.recorder = recorder
+        self.looks_at_every_success = bool(
+            settings.request_id_on_success or settings.errors_in_success
+        )
 
 
 #: `None` while the instrumentor is off. A hook that could not be removed then does nothing.

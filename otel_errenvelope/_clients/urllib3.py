@@ -11,7 +11,7 @@ import http.client
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
-from typing import cast
+from typing import Any, cast
 from weakref import WeakKeyDictionary
 
 import urllib3
@@ -44,12 +44,13 @@ class Urllib3Client(Client[HTTPResponse]):
             Patch(urllib3, "HTTPConnectionPool._get_conn", self._taking_connection),
             Patch(urllib3, "HTTPSConnectionPool._prepare_proxy", self._tunnelling),
             Patch(urllib3, "Retry.increment", _counting_retry),
-            Patch(urllib3, "HTTPResponse.__init__", _initialising),
             Patch(urllib3, "HTTPResponse.read", _reading),
             Patch(urllib3, "HTTPResponse.read_chunked", _reading_chunks),
             Patch(urllib3, "HTTPResponse.drain_conn", _draining),
             Patch(urllib3, "HTTPResponse.close", self._closing),
         ]
+        if _IS_1_26:
+            found.append(Patch(urllib3, "HTTPResponse.__init__", _initialising))
         if "read1" in vars(HTTPResponse):  # It came with 2.2.
             found.append(Patch(urllib3, "HTTPResponse.read1", _reading_once))
         return found
@@ -84,7 +85,11 @@ class Urllib3Client(Client[HTTPResponse]):
         urllib3.PoolManager().request("GET", url)
 
     def _making_request(self, make_request: Function) -> Function:
-        def hook(
+        def hook(*args: object, **kwargs: object) -> object:
+            send: Function = make_request if is_left_to_layer_above(self) else observed
+            return send(*args, **kwargs)
+
+        def observed(
             pool: HTTPConnectionPool,
             conn: object,
             method: str,
@@ -92,8 +97,6 @@ class Urllib3Client(Client[HTTPResponse]):
             *args: object,
             **kwargs: object,
         ) -> object:
-            if is_left_to_layer_above(self):
-                return make_request(pool, conn, method, url, *args, **kwargs)
             headers = cast("Headers", kwargs.get("headers") or {})
             with observe(self, _Request(pool, method.upper(), url, headers)) as call:
                 try:
@@ -114,11 +117,11 @@ class Urllib3Client(Client[HTTPResponse]):
         return hook
 
     def _taking_connection(self, get_conn: Function) -> Function:
-        def hook(pool: HTTPConnectionPool, *args: object, **kwargs: object) -> object:
+        def hook(*args: Any, **kwargs: object) -> object:
             try:
-                return get_conn(pool, *args, **kwargs)
+                return get_conn(*args, **kwargs)
             except exceptions.EmptyPoolError as error:
-                with Connecting(self, _Request(pool, None, "/", {})) as call:
+                with Connecting(self, _Request(args[0], None, "/", {})) as call:
                     call.failed(error)
                 raise
 
@@ -251,7 +254,8 @@ def _read_like(response: HTTPResponse, duplicate: http.client.HTTPResponse) -> I
 def _report(call: Call[HTTPResponse], response: HTTPResponse, failure: HTTPError | None) -> None:
     """Unless the caller streams, the constructor has read the body, or has failed to."""
     is_read = failure is not None or response.isclosed()
-    if answer := call.responded(response):
+    is_plain = call.count_if_plain(response.status, response.headers, _pairs_of(response.headers))
+    if not is_plain and (answer := call.responded(response)):
         answer.record(response, Reading.IN_SPAN if is_read else Reading.IF_EVER)
         if is_read and (listener := answer.tracked.listener):
             listener.end() if failure is None else listener.fail(failure)
@@ -263,7 +267,7 @@ def _report(call: Call[HTTPResponse], response: HTTPResponse, failure: HTTPError
 
 def _initialising(initialise: Function) -> Function:
     def __init__(response: HTTPResponse, *args: object, **kwargs: object) -> None:
-        original = kwargs.get("original_response") if _IS_1_26 else None
+        original = kwargs.get("original_response")
         call = getattr(original, "__dict__", {}).pop(_CALL, None)
         try:
             initialise(response, *args, **kwargs)

@@ -11,6 +11,7 @@ from enum import Enum, auto
 from functools import lru_cache
 from typing import TYPE_CHECKING, TypeAlias
 
+from .._profiles.origins import GRAPHQL_HINT
 from .._url import split
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ class GeneralRule(Enum):
 
 SuccessRule: TypeAlias = "SuccessError | GeneralRule"
 
-_MAY_BE_GRAPHQL = re.compile("raphql|gql|raphQL").search
+_MAY_BE_GRAPHQL = re.compile(GRAPHQL_HINT).search
 # `re` compiles these on first use, which keeps them out of start-up.
 _GRAPHQL_PATH = r"(?i)/(?:graphql|gql)(?:\.json|\.php|/v[0-9]\w{0,12}|/[0-9-]{7,10})?/?$"
 _ENVELOPE_TYPE = r"(?i)^$|[/+.-](?:json|xml)\b|^text/plain|urlencoded"
@@ -42,13 +43,10 @@ def may_be_error(settings: Settings, method: str | None, url: str, status: int) 
     if status >= 400:
         return True
     origin = settings.registry.origin(url)
-    # Searching for a substring spares nearly every call the cost of taking its URL apart.
-    for hint in origin.batch_hints:
-        if hint in url:
-            return True
-    if origin.has_success_errors or settings.errors_in_success or _MAY_BE_GRAPHQL(url):
-        return bool(rules_for(settings, origin, method, url, status))
-    return False
+    if not origin.find_hint(url) and not settings.errors_in_success:
+        return False
+    may_be_batch = any(hint in url for hint in origin.batch_hints)
+    return may_be_batch or bool(rules_for(settings, origin, method, url, status))
 
 
 def rules_for(

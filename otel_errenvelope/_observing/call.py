@@ -24,7 +24,7 @@ from .._client import Client, ResponseT
 from .._config import Settings
 from .._decoding import streams, successes
 from .._guard import Guard, is_abandonment
-from .._model import Body, Failure, ParsedResult, Request, ResponseView
+from .._model import Body, Failure, HeaderPairs, Headers, ParsedResult, Request, ResponseView
 from .._patching import restore
 from .._telemetry import attributes, datadog, error_log, holding, stock
 from . import failures, resends
@@ -41,6 +41,7 @@ CALL = "_errenvelope_call"
 _RECORDING = Guard("recording a call")
 _CONTENT_TYPE = frozenset({"content-type", b"content-type"})
 _NOTHING = Body()
+_SUCCESSES = range(200, 300)
 
 
 class Watcher(Protocol):
@@ -91,6 +92,8 @@ class Call(Generic[ResponseT]):
     is_send = True
     #: Whatever comes of the libraries beneath it comes up to it.
     sees_all_beneath = True
+    #: False if only a watcher is interested in the call.
+    is_traced = True
 
     is_open = False
     status: int | None = None
@@ -103,13 +106,9 @@ class Call(Generic[ResponseT]):
     #: The context in which the response came, if its body is read in another.
     _context: context.Context | None = None
 
-    def __init__(
-        self, client: Client[ResponseT], request: Request, *, is_traced: bool = True
-    ) -> None:
-        """`is_traced` is false for a hook in which only a watcher is interested."""
+    def __init__(self, client: Client[ResponseT], request: Request) -> None:
         self.client = client
         self.request = request
-        self.is_traced = is_traced
         # A task that was started during a call inherits the variable, and outlives the call.
         outer = _current.get()
         self.outer: AnyCall | None = outer if outer is not None and outer.is_open else None
@@ -119,13 +118,12 @@ class Call(Generic[ResponseT]):
         return type(None), ()
 
     def __enter__(self) -> Call[ResponseT]:
-        # Finding the current span is a good part of a success's cost.
-        if holding.replaced_ends or datadog.OWNS_CONTEXT:
+        if holding.replaced_ends or datadog.OWNS_CONTEXT:  # This spares most calls a look-up.
             holding.begin_attempt()
-        self._watcher = watcher_of(self.request) if watched_requests else watcher.get()
-        if self._watcher is not None:
-            self._watcher.began(self)
-        if _state.active is not None and _state.active.recorder.log is not None:
+        if (found := watcher_of(self.request) if watched_requests else watcher.get()) is not None:
+            self._watcher = found
+            found.began(self)
+        if (active := _state.active) is not None and active.settings.log_errors:
             error_log.note_start()
         self.is_open = True
         self._token = _current.set(self)
@@ -134,10 +132,10 @@ class Call(Generic[ResponseT]):
     def __exit__(self, kind: object, exception: BaseException | None, trace: object) -> None:
         self.is_open = False
         restore(_current, self._token)
-        # The response may keep this call, and both of these can lead back to the response.
-        told, self._watcher = self._watcher, None
+        # The response may keep this call, and the token and the watcher can lead back to it.
         del self._token
-        if told is not None:
+        if self._watcher is not None:
+            told, self._watcher = self._watcher, None
             told.ended(self, exception)
         if exception is None or isinstance(exception, GeneratorExit):
             return
@@ -147,19 +145,41 @@ class Call(Generic[ResponseT]):
             self._record_if_abandoned(exception)
 
     @_RECORDING
+    def count_if_plain(self, status: int, headers: Headers, pairs: HeaderPairs) -> bool:
+        """Count a success that needs no further look, and return True. Otherwise do nothing.
+
+        Nearly every call ends here. `headers` and `pairs` are the response's headers in two forms.
+        """
+        active, url = _state.active, str(self.request.url)
+        if (
+            status not in _SUCCESSES
+            or active is None
+            or active.looks_at_every_success
+            or self.is_counted
+            or self.outer
+            or resends.last_attempt.get()
+            or streams.is_stream(headers.get("content-type"))
+            or active.settings.registry.origin(url).find_hint(url)
+        ):
+            return False
+        self.status, self.is_counted = status, True
+        if self.own_span() is not None:
+            active.recorder.traffic.count(url, status, pairs, None)
+        return True
+
+    @_RECORDING
     def responded(self, response: ResponseT) -> Answer[ResponseT] | None:
-        """Returns `None` for an ordinary success, and for a response that another layer records."""
+        """Count the attempt, and return a recorder if this layer has to record its response."""
         view = self.client.view(response)
         self.status = view.status
         if not self.is_send and view.status < 400:
             holding.begin_attempt()  # A cache or a fallback may have made up for a failure beneath.
-        active = _state.active
-        if active is None:
+        if (active := _state.active) is None:
             return None
         url = str(self.request.url)  # Some libraries put it together anew each time.
         if not self.is_counted:
             self._count(active, url, view)
-        if _is_ordinary_success(active.settings, self.client, self.request.method, url, view):
+        if view.status < 400 and not _needs_look(active.settings, self, url, view):
             return None
         if (traced := self._claim(view)) is None:
             return None
@@ -207,22 +227,20 @@ class Call(Generic[ResponseT]):
             self._count(_state.active, str(self.request.url), view)
 
     def _count(self, active: _state.Active, url: str, view: ResponseView) -> None:
-        """The lowest layer that sees an attempt counts it, since only that one sees them all."""
+        """Count the attempt for all layers. The lowest does so, as only that one sees them all."""
         self.is_counted = True
-        call = self.outer
-        if call is None or (span := call.span_for_beneath()) is None:
-            if (span := self.own_span()) is None:
-                return
+        if self.outer is not None and (span := self.outer.span_for_beneath()) is not None:
+            call, url = self.outer, str(self.outer.request.url)
+        elif (span := self.own_span()) is not None:
             call = self
         else:
-            url = str(call.request.url)
+            return
         outer = self.outer
         while outer is not None:
             outer.is_counted, outer = True, outer.outer
-        registry = active.settings.registry
-        active.recorder.traffic.count(registry, url, view, call.client.default_profile)
+        active.recorder.traffic.count(url, view.status, view.headers, call.client.default_profile)
         if (last := resends.last_attempt.get()) is not None:
-            sent = call.client.request_header_pairs(call.request)()
+            sent = call.client.request_header_pairs(call.request)
             number = resends.count_if_resend(last, call.request.method, url, sent)
             if number and span.is_recording():
                 span.set_attribute(attributes.RESEND_COUNT, number)
@@ -244,9 +262,9 @@ class Call(Generic[ResponseT]):
 
     def stay_with(self, response: ResponseT) -> None:
         """For a library that reads the body after the stock span, so that a break can find that."""
-        if _state.active is not None and hasattr(response, "__dict__"):
+        if _state.active is not None:
             self._context = None if datadog.OWNS_CONTEXT else context.get_current()
-            response.__dict__[CALL] = self
+            getattr(response, "__dict__", {})[CALL] = self
 
     @_RECORDING
     def broken_off(self, response: ResponseT, exception: BaseException) -> None:
@@ -281,7 +299,7 @@ class Call(Generic[ResponseT]):
             stock.note_redirect(span, is_next_hop)
 
     def own_span(self) -> Span | None:
-        return stock.span_of(self.client.library, self.request) if self.is_traced else None
+        return stock.span_of(self.client.library, self.request)
 
     def span_for_beneath(self) -> Span | None:
         """This call's span, unless the layer beneath has begun one of its own."""
@@ -339,6 +357,9 @@ class Relay(Call[ResponseT]):
         self._span = get_current_span()
         return super().__enter__()
 
+    def count_if_plain(self, status: int, headers: Headers, pairs: HeaderPairs) -> bool:
+        return False  # The success may make up for a failure beneath, which `responded` sees to.
+
     def own_span(self) -> Span | None:
         return stock.span_of(self.client.library, self.request, self._span)
 
@@ -349,6 +370,15 @@ class Relay(Call[ResponseT]):
         return view is NO_RESPONSE  # A layer in between may try again.
 
 
+class Untraced(Call[ResponseT]):
+    """A call in which only a watcher is interested, such as one through a mock transport."""
+
+    is_traced = False
+
+    def own_span(self) -> Span | None:
+        return None
+
+
 class Connecting(Call[ResponseT]):
     """An attempt that failed before the library beneath the span had been given its headers."""
 
@@ -356,21 +386,18 @@ class Connecting(Call[ResponseT]):
         return stock.span_of(self.client.library._replace(propagates=False), self.request)
 
 
-def _is_ordinary_success(
-    settings: Settings, client: Client[ResponseT], method: str | None, url: str, view: ResponseView
-) -> bool:
-    if view.status >= 400 or settings.request_id_on_success:
-        return False
-    if isinstance(view.parsed, ParsedResult):
-        profile = settings.registry.get(client.default_profile or "")
-        return not successes.is_marked(profile, view.parsed.operation)
-    if view.parsed is not None:
-        return False
-    if view.body == _NOTHING:
+def _needs_look(settings: Settings, call: AnyCall, url: str, view: ResponseView) -> bool:
+    """Return True if a response below 400 may hold a failure, or its request id is wanted."""
+    if settings.request_id_on_success:
         return True
-    for name, value in view.headers:
-        if name.lower() in _CONTENT_TYPE and isinstance(value, str | bytes):
-            if streams.is_stream(value):
-                return False
-            break
-    return not successes.may_be_error(settings, method, url, view.status)
+    if isinstance(view.parsed, ParsedResult):
+        profile = settings.registry.get(call.client.default_profile or "")
+        return successes.is_marked(profile, view.parsed.operation)
+    if view.parsed is not None:
+        return True
+    if view.body == _NOTHING:
+        return False
+    content_types = (value for name, value in view.headers if name.lower() in _CONTENT_TYPE)
+    if streams.is_stream(next(content_types, None)):
+        return True
+    return successes.may_be_error(settings, call.request.method, url, view.status)

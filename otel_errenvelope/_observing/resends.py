@@ -95,7 +95,9 @@ def note_loop() -> None:
         last_attempt.set(last._replace(is_in_loop=True))
 
 
-def count_if_resend(last: LastAttempt, method: str | None, url: str, sent: HeaderPairs) -> int:
+def count_if_resend(
+    last: LastAttempt, method: str | None, url: str, sent: Callable[[], HeaderPairs]
+) -> int:
     """Count the current attempt if it repeats `last`. Return its `resend_count`, or 0 for none.
 
     A library's own loop gets no number, since one span covers all of its attempts.
@@ -107,7 +109,7 @@ def count_if_resend(last: LastAttempt, method: str | None, url: str, sent: Heade
         last.resend.note_repeat()
         last_attempt.set(LastAttempt(last.run))
         return 0
-    operation_ids, says_so = _marks_in(sent)
+    operation_ids, says_so = _marks_in(sent())
     is_marked = says_so or not operation_ids.isdisjoint(last.operation_ids)
     if not is_marked or (method, url) != (last.method, last.url) or last.run >= MAX_RUN:
         return 0

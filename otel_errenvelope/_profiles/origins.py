@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 from .. import _url
@@ -10,6 +12,9 @@ from .patterns import HostPattern, RouteTarget, any_glob, longest_literal, match
 
 if TYPE_CHECKING:
     from .schema import Batch, Profile, SuccessError
+
+#: The URL of a GraphQL endpoint matches this.
+GRAPHQL_HINT = "raphql|gql|raphQL"
 
 
 class _Candidate(NamedTuple):
@@ -59,6 +64,15 @@ class Origin:
         self.has_success_errors |= bool(rules)
         self.batch_hints += hints_of(batches)
         self.is_claimed |= not pattern.prefix
+
+    @cached_property
+    def find_hint(self) -> Callable[[str], object]:
+        """A search of a URL, which finds nothing if no 2xx from there can hold a failure.
+
+        It spares nearly every call the cost of taking its URL apart.
+        """
+        hints = [GRAPHQL_HINT, *map(re.escape, sorted(self.batch_hints))]
+        return re.compile("" if self.has_success_errors else "|".join(hints)).search
 
     def profile(self, url: str, headers: Mapping[str, str] | None = None) -> Profile | None:
         """`headers` are the response's, with lower-case names."""

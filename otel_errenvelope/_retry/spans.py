@@ -14,10 +14,10 @@ from functools import partial
 from opentelemetry import context, trace
 from opentelemetry.trace import Span, SpanContext, SpanKind, StatusCode
 
-from .. import _state, _url
+from .. import _url
 from .._client import Library
 from .._guard import Guard
-from .._model import Request, ResponseView, Scalar
+from .._model import Request, Scalar
 from .._observing import failures
 from .._profiles.origins import Origin
 from .._telemetry import attributes, holding, stock
@@ -131,10 +131,8 @@ class AttemptSpans:
         if tracked is not None and verdict is not None:
             self._recorder.annotate(span, verdict)
             if not attempt.has_met_hook:
-                view = ResponseView(tracked.head.status, tracked.head.headers.items())
-                self._recorder.traffic.count(
-                    _state.settings().registry, tracked.head.url, view, None
-                )
+                head = tracked.head
+                self._recorder.traffic.count(head.url, head.status, head.headers.items(), None)
             tracked.count(self._recorder, span, verdict)
         elif attempt.exception is not None and (failed := failures.noted(attempt.exception)):
             self._recorder.annotate(span, failed)  # The hook that met it has counted it.

@@ -46,7 +46,7 @@ class Recorder:
         self._abandoned = meter.create_counter(
             "errenvelope.abandoned", "{call}", "Calls whose caller stopped waiting for a response."
         )
-        self.traffic = traffic_of(meter_provider, meter)
+        self.traffic = traffic_of(meter_provider, meter, settings.registry)
         self._labels = self.traffic.labels
         self._expected: OrderedDict[object, None] = OrderedDict()
 

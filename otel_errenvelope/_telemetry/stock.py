@@ -38,19 +38,19 @@ def instrumentor_of(library: Library) -> BaseInstrumentor | None:
     return None if found is None else found()
 
 
-def span_of(library: Library, request: Request, span: Span | None = None) -> Span | None:
+def span_of(library: Library, request: Request, earlier: Span | None = None) -> Span | None:
     """Return the span that should get the verdict on `request`.
 
     Return `INVALID_SPAN` if the call should only be counted, and None if it is not traced at all.
-    Pass `span` to check one that was current earlier, as the request went through `library`.
+    Pass `earlier` to check the span that was current as the request went through `library`.
     """
-    is_earlier = span is not None
-    span = span or get_current_span()
+    span = earlier or get_current_span()
     # Only the SDK's recording spans say which instrumentation made them.
     scope = getattr(span, "instrumentation_scope", None)
-    is_stock = scope is not None and _is_stock_scope(scope.name, library.stock_package)
-    if is_stock and (
-        not library.propagates or _is_propagated(span, request) or _has_url_of(span, request)
+    if (
+        scope is not None
+        and _is_stock_scope(scope.name, library.stock_package)
+        and (not library.propagates or _is_propagated(span, request) or _has_url_of(span, request))
     ):
         return span
     if not is_instrumentation_enabled():
@@ -62,7 +62,7 @@ def span_of(library: Library, request: Request, span: Span | None = None) -> Spa
         return None
     if span.is_recording() and _is_unscoped_span_of(span, library, request):
         # ddtrace's own span for httpx encloses the stock spans, which have the verdicts.
-        encloses_stock = is_earlier and not library.span_covers_resends and is_on(library)
+        encloses_stock = earlier and not library.span_covers_resends and is_on(library)
         return INVALID_SPAN if encloses_stock else span
     return INVALID_SPAN if _is_counted(span, library, request) else None
 

@@ -161,7 +161,10 @@ class AiohttpClient(Client[ClientResponse]):
                 except Exception:
                     _timer_of_failure.set(getattr(response, "_timer", None))
                     raise
-                if answer := call.responded(response):
+                is_plain = call.count_if_plain(
+                    response.status, response.headers, response.raw_headers
+                )
+                if not is_plain and (answer := call.responded(response)):
                     _timer_of_failure.set(getattr(response, "_timer", None))
                     await answer.record_async(response)
                 call.stay_with(response)

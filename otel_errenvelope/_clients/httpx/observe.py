@@ -17,7 +17,7 @@ from ... import _state
 from ..._client import Client, Library, Listener, RetrySupport
 from ..._guard import Guard, causes, time_limit_in
 from ..._model import Body, Failure, HeaderPairs, PlainRequest, Request, ResponseView
-from ..._observing.call import Relay, observe
+from ..._observing.call import Call, Relay, observe
 from ..._observing.late_reads import reading_whole, reading_whole_async
 from ..._observing.tracking import TrackedResponse, leave_on
 from ..._patching import PROXY, Function, Patch
@@ -190,8 +190,8 @@ class HttpxClient(Client["httpx.Response"]):
                 except Exception as exception:
                     call.failed(exception, partial(self._failure_in, transport, request))
                     raise
-                if answer := call.responded(response):
-                    answer.tracked.add_request_headers(_proxy_headers(transport))
+                if not _is_plain(call, response) and (answer := call.responded(response)):
+                    _note_proxy(transport, answer.tracked)
                     answer.record(response, reading_by(transport, response))
                     _note_stream(request, answer.tracked)
                 call.stay_with(response)
@@ -211,8 +211,8 @@ class HttpxClient(Client["httpx.Response"]):
                 except Exception as exception:
                     call.failed(exception, partial(self._failure_in, transport, request))
                     raise
-                if answer := call.responded(response):
-                    answer.tracked.add_request_headers(_proxy_headers(transport))
+                if not _is_plain(call, response) and (answer := call.responded(response)):
+                    _note_proxy(transport, answer.tracked)
                     await answer.record_async(response, reading_by(transport, response))
                     _note_stream(request, answer.tracked)
                 call.stay_with(response)
@@ -238,12 +238,14 @@ class HttpxClient(Client["httpx.Response"]):
     def _choosing(self, transport_for_url: Function) -> Function:
         """Every request passes here, with whatever transport its client was given."""
 
-        def hook(client: object, *args: object, **kwargs: object) -> object:
-            transport = direct = transport_for_url(client, *args, **kwargs)
-            is_wrapper = not _SIGNS_OF_WRAPPING.isdisjoint(getattr(transport, "__dict__", ()))
-            if is_wrapper and _state.active is not None:
+        def hook(*args: object, **kwargs: object) -> object:
+            transport = direct = transport_for_url(*args, **kwargs)
+            if (
+                not _SIGNS_OF_WRAPPING.isdisjoint(getattr(transport, "__dict__", ()))
+                and _state.active
+            ):
                 direct = self._hook_traced_transports(transport)
-            if (send := current_send.get()) is not None and send.client is client:
+            if (send := current_send.get()) is not None and send.client is args[0]:
                 send.transport = direct
             return transport
 
@@ -324,6 +326,13 @@ class _BeneathStockTransport(PROXY):  # type: ignore[misc]
         return await handle(*args, **kwargs)
 
 
+def _is_plain(call: Call[httpx.Response], response: httpx.Response) -> bool | None:
+    try:
+        return call.count_if_plain(response.status_code, response.headers, response.headers.raw)
+    except AttributeError:
+        return False  # A test's double may return anything.
+
+
 def _request_in(exception: BaseException) -> object:
     """The public `request` raises until a client has set it.
 
@@ -349,7 +358,11 @@ def _derived(kind: type[T], base: type) -> type[T]:
     return cast("type[T]", type(kind.__name__, (kind, base), {}))
 
 
-def _proxy_headers(transport: object) -> list[tuple[bytes, bytes]]:
-    """https://github.com/encode/httpcore/blob/master/httpcore/_sync/http_proxy.py"""
+def _note_proxy(transport: object, tracked: TrackedResponse) -> None:
+    """Add the headers that the transport sends to its proxy, which may echo the password.
+
+    https://github.com/encode/httpcore/blob/master/httpcore/_sync/http_proxy.py
+    """
     found = getattr(getattr(transport, "_pool", None), "_proxy_headers", None)
-    return found if isinstance(found, list) else []
+    if found and isinstance(found, list):
+        tracked.add_request_headers(found)

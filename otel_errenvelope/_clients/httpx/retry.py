@@ -14,7 +14,7 @@ from functools import partial
 from typing import TYPE_CHECKING, TypeVar, cast
 
 from ... import _client
-from ..._observing.call import observe
+from ..._observing.call import Untraced
 from ..._patching import Function, Patch, restore, with_arguments
 from ..._retry import loop
 from ..._retry.attempt import note_failed, note_unseen
@@ -123,7 +123,7 @@ class ClientRetries:
         def handle_request(
             transport: object, request: Request, *args: object, **kwargs: object
         ) -> object:
-            with observe(self._client, request, is_traced=False) as call:
+            with Untraced(self._client, request) as call:
                 call.status = _REACHED if hasattr(transport, "app") else None
                 response = handle(transport, request, *args, **kwargs)
                 call.status = getattr(response, "status_code", None)
@@ -135,7 +135,7 @@ class ClientRetries:
         async def handle_async_request(
             transport: object, request: Request, *args: object, **kwargs: object
         ) -> object:
-            with observe(self._client, request, is_traced=False) as call:
+            with Untraced(self._client, request) as call:
                 call.status = _REACHED if hasattr(transport, "app") else None
                 response = await handle(transport, request, *args, **kwargs)
                 call.status = getattr(response, "status_code", None)

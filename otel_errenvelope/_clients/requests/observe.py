@@ -42,8 +42,9 @@ _FAILURES = {
 }
 _SUCCESSES = range(200, 300)
 
-# Whether `HTTPAdapter.send` has returned since the last response got to `dispatch_hook`.
-_was_sent: ContextVar[bool] = ContextVar("otel_errenvelope_was_sent", default=False)
+# Whether `HTTPAdapter.send` got a plain success. It is None if that has not returned since
+# `dispatch_hook` last ran.
+_was_plain: ContextVar[bool | None] = ContextVar("otel_errenvelope_was_plain", default=None)
 
 
 class RequestsClient(Client[Response]):
@@ -128,14 +129,13 @@ class RequestsClient(Client[Response]):
             adapter: HTTPAdapter, request: PreparedRequest, *args: object, **kwargs: object
         ) -> object:
             retry = getattr(adapter, "max_retries", None)  # Applications also set a number.
-            may_resend = getattr(retry, "total", 0) != 0 or getattr(retry, "status_forcelist", None)
-            attempt = _Retrying(self, request, retry) if may_resend else observe(self, request)
-            with attempt as call:
+            if getattr(retry, "total", 0) != 0 or getattr(retry, "status_forcelist", None):
+                call: Call[Response] = _Retrying(self, request, retry)
+            else:
+                call = observe(self, request)
+            with call:
                 response = send(adapter, request, *args, **kwargs)
-                call.status = getattr(response, "status_code", None)
-                if not call.is_counted and isinstance(call.status, int):
-                    call.count(ResponseView(call.status, _pairs_of(response.headers)))
-                _was_sent.set(True)
+                _was_plain.set(_count(call, response))
             return response
 
         return hook
@@ -159,8 +159,7 @@ class RequestsClient(Client[Response]):
         def dispatch_hook(
             key: str, hooks: object, hook_data: object, *args: object, **kwargs: object
         ) -> object:
-            is_streamed = bool(kwargs.get("stream"))
-            if not _was_sent.get():
+            if (was_plain := _was_plain.get()) is None:
                 self._count_unseen(hook_data)
             # The application's hooks go first: an auth handler may replace a 401 with a success.
             try:
@@ -172,12 +171,15 @@ class RequestsClient(Client[Response]):
                 found = getattr(failure, "response", None)
                 # As with `raise_for_status()` in a hook, requests will not read the body now.
                 listener = self._report(hook_data if found is None else found, Reading.IF_EVER)
-                if listener is not None and not is_streamed:
+                if listener is not None and not kwargs.get("stream"):
                     listener.close()
                 raise
             finally:
-                _was_sent.set(False)
-            self._report(response, Reading.IF_EVER if is_streamed else Reading.IN_SPAN)
+                _was_plain.set(None)
+            if kwargs.get("stream"):
+                self._report(response, Reading.IF_EVER)
+            elif not was_plain or getattr(response, "status_code", None) not in _SUCCESSES:
+                self._report(response, Reading.IN_SPAN)
             return response
 
         return dispatch_hook
@@ -204,7 +206,7 @@ class RequestsClient(Client[Response]):
         if (answer := call.responded(response)) is None:
             return None
         to_proxy = getattr(getattr(response.raw, "_pool", None), "proxy_headers", None)
-        if isinstance(to_proxy, dict):
+        if to_proxy and isinstance(to_proxy, dict):
             answer.tracked.add_request_headers(to_proxy.items())
         answer.record(response, reading)
         return answer.tracked.listener
@@ -279,6 +281,20 @@ class _EveryAdapter(Patch):
             return mount(session, prefix, adapter, *args, **kwargs)
 
         return hook
+
+
+def _count(call: Call[Response], response: Response) -> bool:
+    """Count what `HTTPAdapter.send` has returned, and tell whether it is a plain success."""
+    try:
+        status, pairs = response.status_code, _pairs_of(response.headers)
+    except AttributeError:
+        return False  # A test's double may return anything.
+    if call.count_if_plain(status, response.headers, pairs):
+        return True
+    if isinstance(status, int):
+        call.status = status
+        call.count(ResponseView(status, pairs))
+    return False
 
 
 def _is_from_request_body(exception: BaseException) -> bool:

@@ -23,10 +23,12 @@ _MIN_LIMIT = 1024
 
 
 @lru_cache(maxsize=256)
-def is_stream(content_type: str | bytes) -> bool:
+def is_stream(content_type: object) -> bool:
     """Whether a response with this `Content-Type` is a stream of events that we can read."""
     if isinstance(content_type, bytes):
         content_type = content_type.decode("latin-1")
+    if not isinstance(content_type, str):
+        return False
     media_type = _media_type(content_type)
     if media_type == "application/json":  # Kubernetes marks a watch by a parameter
         return "stream=watch" in content_type
