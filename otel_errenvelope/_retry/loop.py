@@ -373,16 +373,15 @@ class RetriedCall(Generic[ResponseT]):
 
     def _note_failure(self, attempt: Attempt[ResponseT]) -> None:
         """Fill in the attempt's `resend` and `is_expected`."""
-        if attempt.exception is None and attempt.tracked and attempt.verdict:
-            attempt.resend, attempt.is_expected = (
-                attempt.tracked.resend,
-                attempt.verdict.is_expected,
-            )
-            return
         last = resends.last_attempt.get()
         attempt.resend = last.resend if last and last is not self._earlier_attempt else None
-        failure = self._sender.client.failure(attempt.exception) if attempt.exception else None
-        attempt.is_expected = failure is not None and failure.cause in expectations.current().causes
+        if attempt.exception is not None:
+            failure = self._sender.client.failure(attempt.exception)
+            attempt.is_expected = bool(failure and failure.cause in expectations.current().causes)
+        elif attempt.tracked is not None and attempt.verdict is not None:
+            # Prefer what a hook has noted, since a layer may have rebuilt the response.
+            attempt.resend = attempt.resend or attempt.tracked.resend
+            attempt.is_expected = attempt.verdict.is_expected
 
     def _situation(self, attempt: Attempt[ResponseT]) -> decision.Situation:
         sender, verdict = self._sender, attempt.verdict

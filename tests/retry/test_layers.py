@@ -114,6 +114,7 @@ async def test_a_rebuilt_response_is_judged_once(http, server, telemetry, waits)
     assert (await http.get(server.url)).status_code == 200
     delays = [span.attributes["errenvelope.retry.delay_ms"] for span in telemetry.spans()[:2]]
     assert delays == [round(wait * 1000) for wait in waits]
+    assert telemetry.total("errenvelope.resends") == telemetry.total("errenvelope.errors") == 2
 
 
 @only_requests
