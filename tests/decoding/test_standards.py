@@ -55,6 +55,16 @@ def test_each_slow_down_adds_five_seconds(host, status):
     assert read(host, status, {"error": "slow_down"}).retry_after is None
 
 
+def test_the_device_flow_of_aws_which_has_its_own_codes():
+    """botocore's model of sso-oidc gives both names of each error."""
+    url = "oidc.us-east-1.amazonaws.com/token"
+    pending = {"x-amzn-errortype": "AuthorizationPendingException"}
+    error = read(f"https://{url}", 400, {"error": "authorization_pending"}, pending)
+    assert (error.category, error.retryable, error.fault) == ("authentication", True, "caller")
+    slow = {"x-amzn-errortype": "SlowDownException"}
+    assert Calls(f"POST {url}", 400, {"error": "slow_down"}, slow, attempts=3).waits == [5, 10]
+
+
 def test_a_vendors_own_slow_down_is_no_device_flow():
     assert Calls("GET a.test/", 429, {"error": {"code": "slow_down"}}).waits == [0]
 
