@@ -151,8 +151,9 @@ def _failure_in(chain: Sequence[BaseException], settings: Settings) -> DecodedEr
 def _responses_in(exception: BaseException, settings: Settings) -> Iterator[TrackedResponse]:
     for cause in causes(exception):
         own, response = vars(cause), sdk_errors.attribute(cause, "response")
-        if left_on(response) is None and sdk_errors.has_body_of_its_own(cause):
-            response = None  # It only stands in for a response, and may be a mock.
+        is_mock = type(response).__module__ == "unittest.mock"
+        if is_mock or (left_on(response) is None and sdk_errors.has_body_of_its_own(cause)):
+            response = None  # It only stands in for a response.
         found = (
             _read(cause, settings)  # An exception may be a response itself.
             or left_on(cause)

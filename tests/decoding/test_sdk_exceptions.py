@@ -183,3 +183,11 @@ def test_an_exception_that_was_built_by_hand_is_read_from_its_body(is_mock):
     body = {"code": "insufficient_quota"}
     error = error_of(openai.RateLimitError("No", response=response, body=body))
     assert (error.status, error.code, error.retryable) == (429, "insufficient_quota", False)
+
+
+def test_a_mock_that_passes_for_a_response():
+    """An application's tests often build `RateLimitError` around `Mock(spec=httpx.Response)`."""
+    httpx = pytest.importorskip("httpx")
+    response = Mock(spec=httpx.Response, status_code=429, headers={"retry-after": "3"})
+    error = error_of(httpx.HTTPStatusError("Slow down", request=Mock(), response=response))
+    assert (error.status, error.category, error.retry_after) == (429, "rate_limit", 3)
