@@ -73,7 +73,7 @@ def test_some_products_need_no_sdk(doctor, package, bridge, level):
 def test_an_sdk_whose_client_has_no_instrumentor(doctor):
     found = remedies(doctor("slack_sdk", "google-api-python-client", missing=[URLLIB]))
     assert found.pop("slack_sdk").startswith(f'pip install "{URLLIB}==')
-    assert found.pop("google-api-python-client").endswith("to decode()")
+    assert found.pop("google-api-python-client").endswith("to error_of()")
     assert found == {}
 
 

@@ -44,7 +44,7 @@ def check() -> Iterator[Finding]:
         name = library_of(sdk)
         if (library := LIBRARIES.get(name)) is None:
             text = f"it sends through {name}, which this package does not observe"
-            remedy = "pass the status, headers and body of its errors to decode()"
+            remedy = "pass its exceptions to error_of()"
             yield Finding("warning", sdk, text, remedy)
         elif is_installed(name) and (fix := clients.missing_stock(library)):
             text = f"it sends through {name}, which has no instrumentor, so its calls get no span"
