@@ -43,7 +43,9 @@ def strings(attributes):
 def test_azure(products, backend, call, with_us):
     code = example("py", "configure_azure_monitor")
     backend.script(Reply(200, {"itemsReceived": 1, "itemsAccepted": 1, "errors": []}))
-    products.python((code if with_us else code.replace("\ninstrument()", "")) + call)
+    code = code if with_us else code.replace("\ninstrument()", "")
+    # Azure's default sampler limits the rate, and often drops a call made just after it starts.
+    products.python(code + call, OTEL_TRACES_SAMPLER="always_on")
     items = [item["data"] for body in bodies(backend, "/track") for item in json.loads(body)]
     [span] = [item["baseData"] for item in items if item["baseType"] == "RemoteDependencyData"]
     assert span["properties"].get("error.code") == (CODE if with_us else None)
