@@ -23,6 +23,7 @@ from .._observing.answer import Reading
 from .._observing.call import Call, observe
 from .._observing.failures import NO_RESPONSE
 from .._patching import Function, Patch
+from .._telemetry import datadog
 from . import client_named, client_of_exception, client_of_response, network, urllib3
 
 # S3 Select does not say that its response is a stream.
@@ -200,7 +201,8 @@ class _OverAiohttp(Call[_Result]):
     """A call of aiobotocore. aiohttp may hide a dropped connection from it, by sending again."""
 
     def never_sees(self, view: ResponseView) -> bool:
-        return view is NO_RESPONSE
+        # Beneath us, ddtrace's own span for connecting may hide botocore's.
+        return view is NO_RESPONSE and not datadog.OWNS_CONTEXT
 
 
 def _was_cut_short(response: _HttpResponse) -> bool:
