@@ -102,6 +102,8 @@ def relabelled(exception: BaseException, claimed: Failure) -> Failure | None:
 
 def is_bare(exception: BaseException) -> bool:
     """Return True if the exception wraps and follows no other, as one that a mock raises."""
+    if type(exception.__cause__).__module__.startswith("respx."):
+        return True  # respx raises a route's `side_effect` from an exception of its own.
     return exception.__context__ is None and len(list(causes(exception))) == 1
 
 

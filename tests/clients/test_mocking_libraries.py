@@ -39,6 +39,16 @@ async def test_respx(http, closed_port, telemetry, waits, stream):
     assert codes(telemetry) == ["some_code"] * 2
 
 
+@pytest.mark.parametrize("name", ["ConnectError", "ConnectTimeout"])
+@pytest.mark.parametrize("http", ["httpx", "httpx-asyncio"], indirect=True)
+async def test_a_failed_connect_in_respx_is_resent(http, closed_port, telemetry, waits, name):
+    telemetry.instrument(retry="*")
+    with respx.mock() as mock:
+        answers = [getattr(http.module, name), http.module.Response(201)]
+        mock.post(closed_port).mock(side_effect=answers)
+        assert (await http.post(closed_port)).status_code == 201
+
+
 @each_way
 @pytest.mark.parametrize("http", ["requests", "httpx", "httpx-asyncio"], indirect=True)
 async def test_vcrpy(http, server, telemetry, tmp_path, stream):
