@@ -1,5 +1,7 @@
 """Our retries go by the same reading of a failure as its span does."""
 
+import gc
+
 import pytest
 
 from tests.support import outages
@@ -69,3 +71,4 @@ async def test_a_proxy_that_cannot_tunnel_has_sent_nothing(http, server, status,
     with pytest.raises(network_errors(http)):
         await http.post(f"https://{outages.NO_SUCH_HOST}", content=b"x")
     assert [request.method for request in server.received] == ["CONNECT"] * attempts
+    gc.collect()  # Otherwise the warning comes in a later test.
