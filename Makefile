@@ -35,9 +35,9 @@ setup-test: $(VENV)/ready .venv-setups/ready
 	$(BIN)/pytest -q -rfEs tests/setups
 
 bench: $(VENV)/ready .venv-logfire/ready
+	$(BIN)/python -m benchmarks.bytecodes
 	$(BIN)/python -m benchmarks.overhead
 	.venv-logfire/bin/python -m benchmarks.alternative
-	$(BIN)/python -m benchmarks.breakdown
 	$(BIN)/python -m compileall -q otel_errenvelope
 	$(BIN)/python -m benchmarks.startup
 	$(BIN)/python -m benchmarks.decoding

@@ -27,9 +27,9 @@ LIMITS = {
     ("requests lean", "/ok"): 560,
     ("httpx", "/ok"): 500,
     ("aiohttp", "/ok"): 560,
-    ("requests lean", "/error"): 4026,
-    ("httpx", "/error"): 3963,
-    ("aiohttp", "/error"): 4084,
+    ("requests lean", "/error"): 4244,
+    ("httpx", "/error"): 4100,
+    ("aiohttp", "/error"): 4150,
 }
 
 

@@ -1,6 +1,6 @@
 """What a vendor said about a failed call."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from types import MappingProxyType
@@ -110,7 +110,9 @@ class VendorError:
     fault: Fault = field(default=cast("Fault", None), compare=False)
 
     def __post_init__(self) -> None:
-        if not _subclassing.redefines(type(self), VendorError, "fault") and not self.fault:
+        if type(self) is VendorError:
+            vars(self)["fault"] = self.fault or usual_fault(self.category, self.cause)
+        elif not _subclassing.redefines(type(self), VendorError, "fault") and not self.fault:
             cause = None if _subclassing.is_property(type(self), "cause") else self.cause
             is_known = isinstance(cause, str) and cause in _FAULT_BY_CAUSE
             object.__setattr__(
@@ -150,6 +152,10 @@ class BatchCounts(NamedTuple):
     size: int | None
 
 
+def never() -> bool:
+    return False
+
+
 class DecodedError(NamedTuple):
     """The verdict on a failed call, shared by the span, the counter and the retry loop."""
 
@@ -161,8 +167,8 @@ class DecodedError(NamedTuple):
     partial: bool = False
     #: The whole body has arrived, so draining the connection cannot block.
     arrived: bool = False
-    #: The vendor turned the request away before running it.
-    was_refused: bool = False
+    #: Tells whether the vendor turned the request away before running it. Only retries ask.
+    was_refused: Callable[[], bool] = never
     #: The message is the vendor's own, and no gateway's. It is set only where a profile may ask.
     has_envelope: bool = False
     #: The application or a profile has said that this is a normal outcome.

@@ -8,11 +8,11 @@ import re
 MAX_LENGTH = 256
 MASK = "***"
 
-# `re` compiles these on first use, which keeps them out of start-up.
-_KEY_PREFIX = (
+_KEY_PREFIX = re.compile(
     r"(?:[srp]k|rp)[_-](?:live|test|proj|ant)[_-]|sk[_-][\w*]{0,40}[\d*]|whsec_|gh[pousr]_"
     r"|github_pat_|glpat-|xox[a-z]-|shp(?:at|ca|pa|ss)_|A[KS]IA[A-Z0-9]{12}|AIza|ya29\.|SG\.|eyJ"
 )
+# `re` compiles these on first use, which keeps them out of start-up.
 _TOKEN = r"(?a)[\w*+/=.~-]+"
 _LABELLED = (
     r"(?i)(\b(?:bearer|basic) {1,4}"
@@ -44,7 +44,7 @@ def as_detail(value: object) -> str | int | float | None:
 
 def has_key_prefix(token: str) -> bool:
     """Whether a token starts the way that well-known API keys do."""
-    return re.match(_KEY_PREFIX, token) is not None
+    return _KEY_PREFIX.match(token) is not None
 
 
 def looks_random(token: str) -> bool:

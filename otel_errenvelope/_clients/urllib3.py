@@ -335,16 +335,16 @@ def _body_has_ended(
     if not response.isclosed():
         return False
     # Once the connection is done with, decompressed bytes can still be waiting in urllib3 2.
-    may_have_more = decodes and not _IS_1_26 and "content-encoding" in response.headers
+    may_have_more = decodes and not _IS_1_26 and bool(response.headers.get("content-encoding"))
     fell_short = fills_amount and amount is not None and (amount < 0 or size < amount)
     return fell_short or not may_have_more
 
 
-def _arguments(*args: object, **kwargs: object) -> tuple[int | None, bool | None]:
-    """The two arguments that all reading methods share, however they were passed."""
-    amount = args[0] if args else kwargs.get("amt")
-    decodes = args[1] if len(args) > 1 else kwargs.get("decode_content")
-    return cast("int | None", amount), cast("bool | None", decodes)
+def _arguments(
+    amt: Any = None, decode_content: Any = None, *_: object, **__: object
+) -> tuple[int | None, bool | None]:
+    """Return the two arguments that all reading methods share, however they were passed."""
+    return amt, decode_content
 
 
 def _reading_chunks(read_chunked: Function) -> Function:

@@ -55,28 +55,32 @@ def without_echoes(error: VendorError, sent: list[str]) -> VendorError:
 
 def is_echo(text: str, sent: list[str]) -> bool:
     """Return True if `text` repeats a credential, as it was sent or decoded."""
-    texts = {text, unquote(text)}
     for credential in sent:
         scheme, _, token = credential.rpartition(" ")
-        tokens, passwords = [token], []
-        if scheme.strip().lower() == "basic":
-            passwords.append(token.rstrip("="))
-            for pair in _decoded(token):
-                user, _, password = pair.partition(":")
-                tokens.append(user)
-                passwords += [pair, password or user]  # Many APIs take their key as the user.
-        secrets = [each for each in tokens if re.match(_SECRET, each)]
-        secrets += [
-            each for each in passwords if re.match(_SECRET, each) or len(each) >= _DISTINCTIVE
-        ]
-        if not texts.isdisjoint(passwords) or any(_shows(t, s) for t in texts for s in secrets):
+        if _shows(text, token) and re.match(_SECRET, token):
+            return True
+        if "basic" in scheme.lower() and _shows_basic(text, token):
             return True
     return False
 
 
+def _shows_basic(text: str, token: str) -> bool:
+    """Return True if `text` is a Basic token's password, or contains a distinctive part of it."""
+    users, passwords = [], [token.rstrip("=")]
+    for pair in _decoded(token):
+        user, _, password = pair.partition(":")
+        users.append(user)
+        passwords += [pair, password or user]  # Many APIs take their key as the user.
+    secrets = [each for each in (*users, *passwords) if re.match(_SECRET, each)]
+    secrets += [each for each in passwords if len(each) >= _DISTINCTIVE]
+    is_password = text in passwords or unquote(text) in passwords
+    return is_password or any(_shows(text, secret) for secret in secrets)
+
+
 def _shows(text: str, secret: str) -> bool:
-    """A request id is cut at a comma and at `MAX_LENGTH`, so a secret that is cut there counts."""
-    return secret in text or text == secret.partition(",")[0][:MAX_LENGTH]
+    """Return True if `text` has the secret, also percent-encoded, or cut as a request id is."""
+    cut = secret.partition(",")[0][:MAX_LENGTH]
+    return secret in text or secret in (plain := unquote(text)) or cut in (text, plain)
 
 
 def _decoded(token: str) -> tuple[str, ...]:

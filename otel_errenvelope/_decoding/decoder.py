@@ -4,9 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from .._guard import Guard
-from .._model import Body, Category, DecodedError, HeaderPairs, ParsedError, VendorError
+from .._model import (
+    Body,
+    Category,
+    DecodedError,
+    HeaderPairs,
+    ParsedError,
+    Undecoded,
+    VendorError,
+    never,
+)
 from .._profiles.locations import Location, values_at
 from .._profiles.schema import Profile
 from .._text import as_detail
@@ -80,10 +90,10 @@ def read(
         facts = _facts(request, status, headers, document, profile, code, message)
         if undecoded and _needs_no_body(facts, code, message):
             undecoded = None
-        decoded = _judge(facts, profile, is_partial)
+        decoded = _judge(facts, profile, is_partial, undecoded, body.problem is None)
         if has_more or (undecoded == "too_large" and refusals.is_too_long(headers, limit)):
-            decoded = decoded._replace(was_refused=False)
-        return decoded._replace(undecoded=undecoded, arrived=body.problem is None)
+            return decoded._replace(was_refused=never)
+        return decoded
     return _by_status_alone(status) if status >= 400 else None
 
 
@@ -106,9 +116,9 @@ def read_failure(
         facts.settled = settled
         if facts.status < 400 and facts.code is None:
             facts.if_unexplained = _BROKE_OFF
-        decoded = _judge(facts, profile, is_partial=False)
+        decoded = _judge(facts, profile)
         # Below 400 the vendor had begun to answer, so the request ran.
-        return decoded._replace(arrived=True, was_refused=decoded.was_refused and status >= 400)
+        return decoded if status >= 400 else decoded._replace(was_refused=never)
     return _by_status_alone(status)
 
 
@@ -140,7 +150,7 @@ def read_block(
     if not (users and users.names_code(facts.code)):
         # The general rules would take a firewall's reference for a code.
         facts.code = block.code or (facts.code if block.cause else None)
-    decoded = _judge(facts, users, is_partial=False)
+    decoded = _judge(facts, users)
     error = decoded.error
     error = replace(
         error,
@@ -150,7 +160,7 @@ def read_block(
     )
     is_users_limit = error.category is Category.RATE_LIMIT and error.category != verdict.category
     was_refused = error.retryable and (status == 429 or is_users_limit)
-    return decoded._replace(error=error, arrived=True, was_refused=was_refused)
+    return decoded._replace(error=error, was_refused=lambda: was_refused)
 
 
 def header_request_id(headers: dict[str, str], profile: Profile | None) -> str | None:
@@ -202,7 +212,13 @@ def _needs_no_body(facts: Facts, code: str | None, message: str | None) -> bool:
     return facts.document == {documents.PLAIN_TEXT: facts.code}
 
 
-def _judge(facts: Facts, profile: Profile | None, is_partial: bool) -> DecodedError:
+def _judge(
+    facts: Facts,
+    profile: Profile | None,
+    is_partial: bool = False,
+    undecoded: Undecoded | None = None,
+    arrived: bool = True,
+) -> DecodedError:
     verdict, wait = verdicts.judge(facts, profile)
     if is_partial:
         verdict = verdict._replace(retryable=False, rule="part of the request succeeded")
@@ -222,10 +238,14 @@ def _judge(facts: Facts, profile: Profile | None, is_partial: bool) -> DecodedEr
         refined = hooks.refine(profile.hook, error, facts)
         if refined is not error:
             error, rule = refined, f"profile {profile.name}: hook {profile.hook}"
-    was_refused = not is_partial and refusals.was_refused(
-        facts, error.category, is_from_prose=verdict.is_from_prose
+    was_refused = (
+        never
+        if is_partial
+        else partial(
+            refusals.was_refused, facts, error.category, is_from_prose=verdict.is_from_prose
+        )
     )
-    decoded = DecodedError(error, rule, partial=is_partial, was_refused=was_refused)
+    decoded = DecodedError(error, rule, undecoded, is_partial, arrived, was_refused)
     if facts.code in _KEEP_POLLING and facts.code in values_at(_OAUTH_CODE, {}, facts.document):
         decoded = decoded._replace(is_device_poll=True)
     if profile is not None and profile.refusals:
@@ -253,7 +273,7 @@ def _apply(profile: Profile, facts: Facts) -> None:
         facts.message = facts.message or as_message(value)
     for layer in profile.layers:
         for locations, unit in ((layer.retry_after_ms, 0.001), (layer.retry_after, 1.0)):
-            for value in values_at(locations, headers, document) if locations else ():
+            for value in values_at(locations, headers, document):
                 facts.wait = seconds(value, headers, unit) if facts.wait is None else facts.wait
     for key, locations in profile.details.items():
         for location in locations:
@@ -264,7 +284,7 @@ def _apply(profile: Profile, facts: Facts) -> None:
 
 def _details_at(location: Location, headers: dict[str, str], document: object) -> list[object]:
     """A last step of `*` joins the strings of a list, since a detail is one value."""
-    if _names_unknown_field(location, document):
+    if "loc" in location.path and _names_unknown_field(location, document):
         return []
     if location.path[-1:] != ("*",):
         return values_at([location], headers, document)

@@ -18,6 +18,7 @@ from .._model import (
     ParsedResult,
     Undecoded,
     VendorError,
+    never,
     usual_fault,
 )
 from .._profiles.patterns import RouteTarget
@@ -132,23 +133,33 @@ def decode_body(
 
 
 def _decode_document(
-    head: Head, headers: dict[str, str], body: Body, parsed: ParsedError | ParsedResult | None
+    head: Head, headers: dict[str, str], body: Body, parsed: object
 ) -> DecodedError | None:
     """Decode a body that is no stream. The user's `success_errors` go before a built-in batch."""
+    if (batch := head.batch) is None:
+        return _read(
+            head, headers, body, head.rules, parsed if isinstance(parsed, ParsedError) else None
+        )
+    if decoded := _read(head, headers, body, _rules_before_batch(head), None):
+        return decoded
+    if isinstance(parsed, ParsedResult):
+        return decode_batch(head, batches.in_document(batch, parsed.document))
+    if failed := batches.in_body(batch, headers, body, head.limit):
+        return decode_batch(head, failed, body.problem)
+    return _read(head, headers, body, head.rules, None)
 
-    def read(rules: Sequence[successes.SuccessRule]) -> DecodedError | None:
-        error = parsed if isinstance(parsed, ParsedError) else None
-        arguments = (head.status, headers, body, head.limit, head.profile, rules, error)
-        return decoder.read(*arguments, request=RequestLine(head.method, head.url))
 
-    if head.batch is not None:
-        if decoded := read(_rules_before_batch(head)):
-            return decoded
-        if isinstance(parsed, ParsedResult):
-            return decode_batch(head, batches.in_document(head.batch, parsed.document))
-        if failed := batches.in_body(head.batch, headers, body, head.limit):
-            return decode_batch(head, failed, body.problem)
-    return read(head.rules)
+def _read(
+    head: Head,
+    headers: dict[str, str],
+    body: Body,
+    rules: Sequence[successes.SuccessRule],
+    parsed: ParsedError | None,
+) -> DecodedError | None:
+    request = RequestLine(head.method, head.url)
+    return decoder.read(
+        head.status, headers, body, head.limit, head.profile, rules, parsed, request=request
+    )
 
 
 def _rules_before_batch(head: Head) -> list[successes.SuccessRule]:
@@ -184,7 +195,7 @@ def decode_batch(
         undecoded=problem if counts.failed is None else None,
         partial=is_partial,
         arrived=problem is None,
-        was_refused=decoded.was_refused and is_uniform,
+        was_refused=decoded.was_refused if is_uniform else never,
         batch=counts,
         other_codes=other_codes,
     )

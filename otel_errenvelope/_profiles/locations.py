@@ -39,9 +39,7 @@ def values_at(
     found: list[object] = []
     for header, path in locations:
         if header is None:
-            # Most paths lead nowhere, and end at their first step.
-            if not (path and isinstance(document, dict)) or path[0] in document:
-                _follow(path, document, found)
+            _follow(path, document, found)
         elif header in headers:
             found.append(headers[header])
     return found

@@ -83,7 +83,7 @@ def missing_idempotency_header(
 def was_refused(profile: Profile | None, method: str, url: str, decoded: DecodedError) -> bool:
     """Whether this error shows that the vendor turned the request away before running any of it."""
     if profile is None:
-        return decoded.was_refused
+        return decoded.was_refused()
     target = RouteTarget(method, url)
 
     def refusing_routes(layer: Profile) -> list[Route]:
@@ -102,7 +102,7 @@ def was_refused(profile: Profile | None, method: str, url: str, decoded: Decoded
     named = refusing_routes(users) if users else ()
     if _unless_named(profile.unsafe_when_refused_routes, named, target):
         return False
-    return decoded.was_refused or matches_any(refusing_routes(profile), target)
+    return decoded.was_refused() or matches_any(refusing_routes(profile), target)
 
 
 def minimum_wait(profile: Profile | None, decoded: DecodedError, attempt: int) -> float:

@@ -39,7 +39,7 @@ def of_error(decoded: DecodedError, capture_message: bool) -> dict[str, Scalar]:
     attributes[RETRYABLE] = error.retryable
     if error.retry_after is not None:
         attributes[RETRY_AFTER_MS] = round(error.retry_after * 1000)
-    attributes[CATEGORY] = error.category.value
+    attributes[CATEGORY] = error.category._value_
     attributes[FAULT] = error.fault
     if error.cause is not None:
         attributes[CAUSE] = error.cause
@@ -47,11 +47,9 @@ def of_error(decoded: DecodedError, capture_message: bool) -> dict[str, Scalar]:
         attributes[VENDOR] = error.vendor
     for key, value in error.details.items():
         attributes[DETAIL + key] = value
-    failed, size = decoded.batch or (None, None)
-    if failed is not None:
-        attributes[BATCH_FAILED] = failed
-    if size is not None:
-        attributes[BATCH_SIZE] = size
+    if decoded.batch is not None:
+        counts = zip((BATCH_FAILED, BATCH_SIZE), decoded.batch, strict=True)
+        attributes |= {key: count for key, count in counts if count is not None}
     if capture_message and error.message:
         attributes[MESSAGE] = masked(error.message)
     if decoded.undecoded is not None:
