@@ -95,6 +95,12 @@ def note_loop() -> None:
         last_attempt.set(last._replace(is_in_loop=True))
 
 
+def note_own_loop() -> None:
+    """Forget the last failure, whose resend our loop counts itself, but not the run's length."""
+    if (last := last_attempt.get()) is not None:
+        last_attempt.set(LastAttempt(last.run, is_in_loop=True))
+
+
 def count_if_resend(
     last: LastAttempt, method: str | None, url: str, sent: Callable[[], HeaderPairs]
 ) -> int:
@@ -102,9 +108,10 @@ def count_if_resend(
 
     A library's own loop gets no number, since one span covers all of its attempts.
     """
-    last_attempt.set(None)
     if last.resend is None:
+        last_attempt.set(LastAttempt(last.run) if last.is_in_loop else None)
         return 0
+    last_attempt.set(None)
     if last.is_in_loop and split(url).host == split(last.url).host:
         last.resend.note_repeat()
         last_attempt.set(LastAttempt(last.run))

@@ -249,7 +249,7 @@ class RetriedCall(Generic[ResponseT]):
         if watched is not None:
             sender.hook_lowest_sends()
         if self.number > 1:
-            resends.last_attempt.set(None)  # We count this resend, whatever marks it carries.
+            resends.note_own_loop()
         self._earlier_attempt = resends.last_attempt.get()
         attempt.open(sender.copy_with(self.key), watched)
         if self._spans is not None:

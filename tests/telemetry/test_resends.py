@@ -148,6 +148,15 @@ async def test_our_own_loop(http, server, waits, sampler, way, headers):
     assert (len(server.received), totals(telemetry)) == (11, (11, 10, 8 + bool(headers)))
 
 
+async def test_our_loop_does_not_make_a_run_endless(http, server, telemetry, waits):
+    telemetry.instrument()
+    retrying(http, max_attempts=2)
+    server.script(failure(503))
+    for _ in range(43):
+        await http.get(server.url, headers={"Idempotency-Key": "always"})
+    assert totals(telemetry) == (86, 86, 83)
+
+
 async def test_our_loop_through_a_layer_that_asks_for_a_token(http, server, telemetry, waits):
     def layer(message):
         yield message.new("GET", f"{server.url}/token")
