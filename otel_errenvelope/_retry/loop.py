@@ -369,7 +369,7 @@ class RetriedCall(Generic[ResponseT]):
             self._call_off(attempt, attempt.event.stop_reason)
             self._record(attempt, is_last=not was_planned)
         elif self._spans is not None:
-            self._spans.release()
+            self._spans.record_abandoned(self.number)
 
     def _note_failure(self, attempt: Attempt[ResponseT]) -> None:
         """Fill in the attempt's `resend` and `is_expected`."""

@@ -93,6 +93,17 @@ class AttemptSpans:
         finally:
             self.release()
 
+    def record_abandoned(self, number: int) -> None:
+        """Number the span of a resend that has no outcome, so that `report` knows it for one."""
+        with _RECORDING:
+            if number > 1 and (span := self._stock_span()) is not None and span.is_recording():
+                span.set_attribute(attributes.RESEND_COUNT, number - 1)
+        self.release()
+
+    def _stock_span(self) -> Span | None:
+        held = self._held
+        return held.span if held else stock.span_of(self._library, self._request, self._outside)
+
     def _record(self, number: int, attempt: AnyAttempt, is_last: bool) -> None:
         event, held = attempt.event, self._held
         stop_reason = event.stop_reason if event else None
@@ -104,8 +115,7 @@ class AttemptSpans:
             found[attributes.RESEND_COUNT] = number - 1
         if event is not None and event.delay is not None:
             found[attributes.RETRY_DELAY_MS] = round(event.delay * 1000)
-        span = held.span if held else stock.span_of(self._library, self._request, self._outside)
-        if span is None:
+        if (span := self._stock_span()) is None:
             return
         if held is None and not is_last:
             # With neither a hook nor a span, nothing counts the last attempt, nor any success.

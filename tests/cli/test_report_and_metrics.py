@@ -135,6 +135,25 @@ def test_abandoned_calls(caller, server, telemetry, both):
     assert both() == (2, 0, 1)
 
 
+@only("httpx", "aiohttp")
+def test_an_abandoned_resend(caller, server, telemetry, waits, parent, both):
+    if caller.loop != "asyncio":
+        pytest.skip("it cancels an asyncio task")
+    telemetry.instrument()
+
+    async def test():
+        with_retries(getattr(caller, "http", caller).client)
+        with parent():
+            loop, task = asyncio.get_running_loop(), asyncio.create_task(caller.fetch(server.url))
+            cancel = Raw(lambda: loop.call_soon_threadsafe(task.cancel), server.stall)
+            server.script(failure(503), cancel)
+            with pytest.raises(asyncio.CancelledError):
+                await task
+
+    caller.run(test)
+    assert both() == (1, 0, 1)
+
+
 def test_a_failed_stream(caller, server, telemetry, both):
     telemetry.instrument()
     headers = {"Content-Type": "text/event-stream", "Transfer-Encoding": "chunked"}
