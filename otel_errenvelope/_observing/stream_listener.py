@@ -9,7 +9,7 @@ from opentelemetry.trace import INVALID_SPAN, Span
 from .. import _state
 from .._client import Peek
 from .._decoding import responses, streams
-from .._guard import Guard
+from .._guard import Guard, is_abandonment
 from .._model import Cause
 from . import pending
 from .body_listener import CauseOf
@@ -60,6 +60,8 @@ class StreamListener:
     def fail(self, exception: BaseException | None) -> None:
         cause = "disconnected" if exception is None else self._cause_of(exception)
         if cause is None:
+            if exception is not None and self.is_open and self._reader is None:
+                self._record_if_abandoned(exception)
             self.close()
             return
         if exception is not None and self.is_open:
@@ -82,15 +84,30 @@ class StreamListener:
         verdict = tracked.verdict()
         if verdict is None or tracked.is_counted or _state.active is not self._active:
             return
-        span: Span = INVALID_SPAN
-        if self._parent is not None:
-            method = tracked.head.method or "HTTP"
-            span = recorder.start_stream_span(self._parent, method, self._start_time, exception)
+        span = self._start_span(exception)
         try:
             recorder.annotate(span, verdict)
             tracked.count(recorder, span, verdict)
         finally:
             span.end()
+
+    @_READING
+    def _record_if_abandoned(self, exception: BaseException) -> None:
+        """Count a stream whose caller stopped waiting for its first byte.
+
+        A later cancellation is no sign of trouble: that is how a chat or a watch is stopped.
+        """
+        if is_abandonment(exception) and _state.active is self._active:
+            self._tracked.is_counted = True
+            span = self._start_span(None)
+            self._active.recorder.record_abandoned(span, self._tracked.head)
+            span.end()
+
+    def _start_span(self, exception: BaseException | None) -> Span:
+        if self._parent is None:
+            return INVALID_SPAN
+        method, recorder = self._tracked.head.method or "HTTP", self._active.recorder
+        return recorder.start_stream_span(self._parent, method, self._start_time, exception)
 
     def _start_reading(self, is_decompressed: bool) -> streams.StreamReader:
         head = self._tracked.head

@@ -14,6 +14,7 @@ from tests.support.server import DROP, Raw, Reply, head
 from tests.support.telemetry import Telemetry, ours
 
 STARTED = head(200, {"Content-Length": 10}) + b"{"
+SILENT_STREAM = head(200, {"Content-Type": "text/event-stream", "Transfer-Encoding": "chunked"})
 
 
 class JobTimeout(Exception):
@@ -69,7 +70,7 @@ def pause():
 
 @every_caller
 @pytest.mark.parametrize("sampler", [ALWAYS_ON, ALWAYS_OFF], ids=["sampled", "unsampled"])
-@pytest.mark.parametrize("start", [b"", STARTED], ids=["headers", "body"])
+@pytest.mark.parametrize("start", [b"", STARTED, SILENT_STREAM], ids=["headers", "body", "stream"])
 async def test_it_is_counted_apart(caller, server, sampler, start):
     telemetry = Telemetry(sampler)
     telemetry.instrument(hosts={"127.0.0.1": "openai"})
