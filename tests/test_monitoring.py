@@ -41,26 +41,35 @@ SECOND = {
     "git.test": [tokens(9)],
     "key.test": [failure(401, "bad_key")],
 }
-# The second also makes three attempts at a port of 127.0.0.1 that is closed.
+# The second also makes three attempts at a port of 127.0.0.1 that is closed. Each abandons one call
+# to hung.test, and then keeps calling a slow host of its own.
 
 # A series is named by its labels' values, in the order of the labels' names.
-SHARES = {"openai llm.test": 9 / 20, "own.test": 1 / 4, "key.test": 1, "127.0.0.1": 1}
+SHARES = {"openai llm.test": 4 / 15, "own.test": 1 / 4, "key.test": 1, "127.0.0.1": 1}
+OPERATIONS = {
+    "openai llm.test": 15,
+    "stripe pay.test": 3,
+    "github git.test": 2,
+    "own.test": 4,
+    "key.test": 1,
+    "127.0.0.1": 1,
+    "hung.test": 2,
+}
+NONE = dict.fromkeys(OPERATIONS, 0)
 PANELS = {
-    "Failing share": {**SHARES, "stripe pay.test": 0, "github git.test": 0},
-    "Calls": {
-        "openai llm.test": 20,
-        "stripe pay.test": 3,
-        "github git.test": 2,
-        "own.test": 4,
-        "key.test": 1,
-        "127.0.0.1": 3,
-    },
-    "Failures by fault": {
-        "vendor openai llm.test": 8,
+    "Failed operations": NONE | SHARES,
+    "Failures that retries absorbed": {"openai llm.test": 5, "127.0.0.1": 2},
+    "Operations": OPERATIONS,
+    "Failed attempts": NONE | SHARES | {"openai llm.test": 9 / 20},
+    "Abandoned operations": NONE | {"hung.test": 1},
+    # 6 s is in the bucket from 5 to 7.5, and Prometheus interpolates.
+    "Latency, 95th percentile": pytest.approx({"old.test": 7.375, "new.test": 7.375}),
+    "Failed operations by fault": {
+        "vendor openai llm.test": 3,
         "caller openai llm.test": 1,
         "network own.test": 1,
         "caller key.test": 1,
-        "network 127.0.0.1": 3,
+        "network 127.0.0.1": 1,
     },
     "No whole answer, by cause": {"refused 127.0.0.1": 3},
     "Share of each limit left": {"tokens openai llm.test": 500 / 10_000},
@@ -81,7 +90,6 @@ PANELS = {
         "unavailable 127.0.0.1": 3,
     },
     "Alerts": {
-        "VendorFailing pending openai llm.test": 1,
         "VendorRefusesKey pending key.test": 1,
         "VendorWantsPayment firing openai llm.test": 1,
         "VendorLimitNearlySpent pending openai llm.test": 1,
@@ -95,16 +103,22 @@ def without_vendor(truth):
 
 # In the manual's order.
 EXAMPLES = [
-    SHARES,
     {
-        "vendor llm.test": 8,
+        "openai shop llm.test": 4 / 15,
+        "shop own.test": 1 / 4,
+        "shop key.test": 1,
+        "shop 127.0.0.1": 1,
+    },
+    {"shop hung.test": 1},
+    {
+        "vendor llm.test": 3,
         "caller llm.test": 1,
         "network own.test": 1,
         "caller key.test": 1,
-        "refused network 127.0.0.1": 3,
+        "refused network 127.0.0.1": 1,
     },
     without_vendor(PANELS["Share of each limit left"]),
-    without_vendor(PANELS["Resends by outcome"]),
+    {"server_overloaded llm.test": 5, "127.0.0.1": 2},
     without_vendor(PANELS["Failures by code, with traces"]),
 ]
 
@@ -116,14 +130,16 @@ def queries(panels):
         yield from queries(panel.get("panels", ()))
 
 
-def instance(server, workload, *more_calls):
+def instance(server, workload, slow_host, conventions, *more_calls):
     calls, replies = [], []
     for host, answers in workload.items():
         for answer in answers:
             calls.append((f"http://{host}/", isinstance(answer, list)))
             replies += answer if isinstance(answer, list) else [answer]
-    server.script(*replies)
-    return application(server.url, HOSTS, [*calls, *more_calls])
+    server.respond = lambda request: (
+        OK if "old.test" in request.target or not replies else replies.pop(0)
+    )
+    return application(server.url, HOSTS, [*calls, *more_calls], slow_host, conventions)
 
 
 @pytest.mark.skipif(
@@ -132,18 +148,23 @@ def instance(server, workload, *more_calls):
 def test_every_query_gives_the_right_number(server, closed_port, tmp_path):
     # requirements/lowest.txt leaves it out, since the exporter of that age mixes up labels.
     pytest.importorskip("opentelemetry.exporter.prometheus")
+    pytest.importorskip("httpx")
     with (
-        instance(server, FIRST) as first,
-        instance(server, SECOND, (closed_port, True)) as second,
+        instance(server, FIRST, "old.test", "") as first,
+        instance(server, SECOND, "new.test", "http", (closed_port, True)) as second,
         prometheus(tmp_path, "shop", [first, second]) as query,
     ):
 
         def answer(expression, job=".*"):
             found = query(expression.replace("$job", job))
-            return {" ".join(labels[k] for k in sorted(labels)): value for labels, value in found}
+            return {
+                " ".join(labels[k] for k in sorted(labels) if k != "__name__"): value
+                for labels, value in found
+            }
 
         for title, expression in queries(DASHBOARD["panels"]):
-            assert answer(expression) == answer(expression, "shop") == PANELS[title], title
+            assert answer(expression) == PANELS[title], title
+            assert answer(expression, "shop") == PANELS[title], title
             assert title == "Alerts" or answer(expression, "another") == {}, title
         assert [answer(code) for _, code in blocks("promql")] == EXAMPLES
 
@@ -179,7 +200,7 @@ def test_the_manual_names_every_alert_and_only_real_attributes():
     assert re.findall(r"(?m)^\| `(\w+)` \|", text) == alerts
     known = {value for name, value in vars(attributes).items() if name.isupper()}
     named = {*re.findall(r"\b(?:errenvelope|error|http|server)(?:\.\w+)+", text)}
-    assert named - known == {"errenvelope.rate_limit.remaining"}
+    assert named - known == set()
 
 
 def test_compose_mounts_files_that_exist_and_publishes_on_loopback_only():
