@@ -58,7 +58,7 @@ OPERATIONS = {
 NONE = dict.fromkeys(OPERATIONS, 0)
 PANELS = {
     "Failed operations": NONE | SHARES,
-    "Failures that retries absorbed": {"openai llm.test": 5, "127.0.0.1": 2},
+    "Failures that were retried": {"openai llm.test": 5, "127.0.0.1": 2},
     "Operations": OPERATIONS,
     "Failed attempts": NONE | SHARES | {"openai llm.test": 9 / 20},
     "Abandoned operations": NONE | {"hung.test": 1},
