@@ -4,6 +4,7 @@ import gc
 import json
 import re
 import sys
+from importlib import import_module
 from typing import get_args
 
 import pytest
@@ -14,7 +15,7 @@ from otel_errenvelope._profiles.discovery import built_in_files
 from otel_errenvelope._retry.policy import StopReason
 from otel_errenvelope._telemetry import attributes
 from tests.support.clients import LIBRARIES
-from tests.support.manual import PAGES, blocks, page
+from tests.support.manual import PAGES, block, blocks, page
 from tests.support.processes import ROOT, run
 from tests.support.server import Reply, failure
 
@@ -38,9 +39,66 @@ def test_python(code, server, waits):
     gc.collect()  # an example that leaves a socket open fails here, not in a later test
 
 
+@pytest.fixture
+def our_response():
+    """The manual's function that turns an exception into an API's own response."""
+    namespace = {}
+    exec(block("python", "def our_response"), namespace)
+    return namespace["our_response"]
+
+
+@needs_both
+@pytest.mark.parametrize("library", ["requests", "httpx"])
+@pytest.mark.parametrize(
+    ("reply", "expected"),
+    [
+        (Reply(402, b'{"error": {"code": "card_declined"}}'), (402, {}, "payment_declined")),
+        (Reply(429, b'{"retry_after": 1.2}'), (503, {"Retry-After": "2"}, "try_again")),
+        (Reply(401, b'{"error": "Bad key sk-1"}'), (502, {}, "vendor_failed")),
+        (None, (503, {"Retry-After": "5"}, "try_again")),
+    ],
+    ids=["declined", "rate limit", "bad key", "no answer"],
+)
+def test_answering_ones_own_clients(our_response, library, reply, expected, server, closed_port):
+    http = import_module(library)
+    server.script(reply or Reply())
+    with pytest.raises(getattr(http, "RequestException", None) or http.HTTPError) as caught:
+        http.get(server.url if reply else closed_port).raise_for_status()
+    status, headers, code = expected
+    assert our_response(caught.value) == (status, headers, {"error": code})
+
+
+def test_an_applications_own_exception_is_not_answered_as_a_vendors(our_response):
+    with pytest.raises(KeyError):
+        our_response(KeyError("order"))
+
+
+@needs_both
+def test_the_example_of_a_test(our_response):
+    namespace = {"our_response": our_response}
+    exec(block("python", "def test_"), namespace)
+    [test] = [value for name, value in namespace.items() if name.startswith("test_")]
+    test()
+
+
+@needs_both
+def test_finding_the_tenant(server, tmp_path):
+    server.respond = lambda request: failure(402) if b"broke" in request.body else Reply()
+    code = block("python", "tenant.id").replace("https://api.example.com", server.url)
+    calls = "for tenant in ['broke', 'paying', 'broke']: checkout(tenant)"
+    (tmp_path / "app.py").write_text(f"{code}\n{calls}")
+    run("sh", "-ec", block("sh", "tee spans.log"), cwd=tmp_path)
+    command = block("sh", "--by tenant.id").strip()
+    [vendor] = json.loads(run("sh", "-c", f"{command} --json", cwd=tmp_path).stdout)["vendors"]
+    groups = [(g["key"], g["operations"], g["failed_operations"]) for g in vendor["groups"]]
+    assert groups == [("broke", 2, 2), ("paying", 1, 0)]
+
+
 @each("toml")
 def test_profiles(code, tmp_path):
-    (tmp_path / "acme.toml").write_text(code)
+    # The reference leaves these two lines out of its examples.
+    head = "" if "format = 1" in code else 'format = 1\nhosts = ["api.acme.example"]\n'
+    (tmp_path / "acme.toml").write_text(head + code)
     assert run("otel-errenvelope", "check", tmp_path).stdout.startswith("ok: ")
 
 
@@ -89,16 +147,12 @@ def test_the_tenacity_example():
 
 
 def test_the_example_profile_is_the_one_shown():
-    assert (ROOT / "examples" / "acme.toml").read_text() in page("profiles.md")
+    assert (ROOT / "examples" / "acme.toml").read_text() in page("vendors.md")
 
 
-def test_the_vendor_table():
-    rows = re.findall(r"(?m)^\| `(\w+)` \|(.*)", page("vendors.md"))
-    files = built_in_files()
-    assert [name for name, _ in rows] == sorted(files)
-    for name, row in rows:
-        for quoted in re.findall(r"`(.+?)`", row):
-            assert quoted in files[name].read_text("utf-8")
+def test_the_list_of_vendors():
+    names = re.search(r"These have one:\n\n(.*?)\n\n", page("vendors.md"), re.DOTALL)[1]
+    assert re.findall(r"`(\w+)`", names) == sorted(built_in_files())
 
 
 @pytest.mark.parametrize(
@@ -117,10 +171,36 @@ def test_nothing_is_left_out(name, terms):
     assert [term for term in terms if f"`{term}" not in page(name)] == []
 
 
-@pytest.mark.parametrize("file", PAGES, ids=lambda file: file.name)
+def test_the_manual_stays_short():
+    pages = (ROOT / "docs").glob("*.md")
+    assert sum(len(page(file.name).split()) for file in pages) <= 15_000
+
+
+def test_the_readme_lists_every_page_and_each_page_of_the_guide_leads_to_the_next():
+    contents = (ROOT / "README.md").read_text("utf-8").partition("## Manual")[2]
+    listed = re.findall(r"\(docs/(.+?)\)", contents)
+    assert sorted(listed) == sorted(file.name for file in (ROOT / "docs").glob("*.md"))
+    guide = re.findall(r"(?m)^\| \d \| .*?\(docs/(.+?)\)", contents)
+    following = [re.findall(r"\nNext: \[.+\]\((.+)\)\.\n\Z", page(name)) for name in guide]
+    assert following == [*([name] for name in guide[1:]), []]
+
+
+def anchors_in(file):
+    titles = re.findall(r"(?m)^#+ (.*)", file.read_text("utf-8").lower())
+    return [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+
+
+@pytest.mark.parametrize("file", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda file: file.name)
 def test_links(file):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", file.read_text("utf-8")):
-        text = (file.parent / (path or file.name)).read_text("utf-8")
-        titles = re.findall(r"(?m)^#+ (.*)", text.lower())
-        anchors = [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
-        assert not anchor or anchor in anchors
+        target = file.parent / (path or file.name)
+        assert target.is_file()
+        assert not anchor or anchor in anchors_in(target)
+
+
+def test_pages_that_code_and_alerts_name_exist():
+    files = [*ROOT.glob("otel_errenvelope/**/*.py"), *ROOT.glob("examples/monitoring/*.yaml")]
+    text = "".join(file.read_text("utf-8") for file in files)
+    named = set(re.findall(r"(?<![\w/])(docs/[\w-]+\.md)", text))
+    assert named
+    assert [name for name in named if not (ROOT / name).is_file()] == []

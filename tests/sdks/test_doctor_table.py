@@ -27,7 +27,7 @@ def test_the_sdk_imports_its_library(sdk):
 
 
 def test_the_manual_names_the_same_libraries():
-    rows = re.findall(r"(?m)^\| (\w+[\w-]*)[^|]* \| (\w+)[^|]*\|.*`", page("sdks.md"))[1:]
+    rows = re.findall(r"(?m)^\| (\w+[\w-]*)[^|]* \| (\w+)[^|]*\|", page("sdks.md"))[1:]
     manual = {name.replace("Azure", "azure-core"): library for name, library in rows}
     assert len(manual) > 10
     assert manual == {name: sdks.SENDS_THROUGH[name][0] for name in manual}
