@@ -136,12 +136,17 @@ groups:
           summary: "{{ $value | humanizePercentage }} of operations on {{ $labels.server_address }} fail"
 
       # Conditions 2 and 3 again, for calls that their callers stopped waiting for. A hedged request
-      # abandons one call of two, or two of three, so this takes more than that.
+      # abandons one call of two, or two of three, so this takes more than that. A third is enough if
+      # nearly all other operations fail.
       - alert: VendorNotAnswering
         expr: |
           max by (errenvelope_vendor, server_address) (
             job_host:errenvelope_abandoned:ratio5m
               > 0.67 + 1.5 / job_host:errenvelope_operations:increase5m
+            or
+            job_host:errenvelope_abandoned:ratio5m > 0.33
+              and job_host:errenvelope_abandoned:ratio5m + job_host:errenvelope_failed_operations:ratio5m
+                > 0.85 + 1.5 / job_host:errenvelope_operations:increase5m
             or
             avg_over_time(job_host:errenvelope_abandoned:ratio5m[20m]) > 0.8
               and count_over_time((job_host:errenvelope_abandoned:ratio5m > 0.8)[30m:5m]) >= 4

@@ -181,6 +181,22 @@ tests:
       - {eval_time: 20m, alertname: VendorFailing}
       - {eval_time: 30m, alertname: VendorNotAnswering}
 
+  - name: a host pages if half of its operations are throttled and the rest are abandoned
+    interval: 1m
+    input_series:
+      - series: errenvelope_calls_total{server_address="a.test"}
+        values: 0+20x20
+      - series: errenvelope_errors_total{server_address="a.test", errenvelope_fault="caller"}
+        values: 0+10x20
+      - series: errenvelope_abandoned_total{server_address="a.test"}
+        values: 0+10x20
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: VendorNotAnswering
+        exp_alerts:
+          - exp_labels: {severity: critical, server_address: a.test}
+            exp_annotations: {summary: 50% of operations on a.test are abandoned}
+
   - name: failures that retries save never page
     interval: 1m
     input_series:
