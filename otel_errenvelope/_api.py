@@ -10,7 +10,7 @@ from . import _clients, _state
 from ._decoding import responses, sdk_errors
 from ._guard import causes
 from ._model import DecodedError, PlainRequest, VendorError
-from ._observing import expectations, failures
+from ._observing import expectations, no_response
 from ._observing.tracking import TrackedResponse, left_on, track
 
 if TYPE_CHECKING:
@@ -138,13 +138,15 @@ def _failure_in(chain: Sequence[BaseException], settings: Settings) -> DecodedEr
             continue
         if (failure := client.failure(cause)) is None:
             return None
-        if (verdict := failures.noted(cause)) is not None:
+        if (verdict := no_response.noted(cause)) is not None:
             return verdict
         url = client.url_in(cause)
-        head = failures.head_of(client, settings, PlainRequest(None, url), failures.NO_RESPONSE)
+        head = no_response.head_of(
+            client, settings, PlainRequest(None, url), no_response.NO_RESPONSE
+        )
         if not url and (sdks := settings.registry.profile_for_module(type(chain[0]).__module__)):
             head = head._replace(profile=sdks)
-        return _as_on_its_span(chain[0], failures.verdict_on(head, failure))
+        return _as_on_its_span(chain[0], no_response.verdict_on(head, failure))
     return None
 
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from ._profiles.discovery import files_in
 from ._profiles.patterns import HostPattern, host_keys
 from ._profiles.registry import Registry
-from ._profiles.tables import suggestion
+from ._profiles.toml_tables import suggestion
 from ._url import checked_store_url, split
 
 PREFIX = "OTEL_PYTHON_ERRENVELOPE_"
@@ -71,7 +71,7 @@ def load(keywords: Mapping[str, Any], warn: Callable[[str], None]) -> Settings:
         if variable.startswith(PREFIX) and variable not in VARIABLES:
             warn(f"{variable} is no setting; {suggestion(variable, VARIABLES)}")
 
-    source = _Source(keywords, warn)
+    source = _SettingSource(keywords, warn)
     paths = source.each("profiles", _path)
     rejected: list[str] = []
 
@@ -105,7 +105,7 @@ def load(keywords: Mapping[str, Any], warn: Callable[[str], None]) -> Settings:
     )
 
 
-class _Source:
+class _SettingSource:
     def __init__(self, keywords: Mapping[str, Any], warn: Callable[[str], None]) -> None:
         self._keywords = {name: value for name, value in keywords.items() if value is not None}
         self._warn = warn

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from . import _clients, _config, _guard, _state
-from ._client import Library
+from ._client_interface import Library
 from ._clients import LIBRARIES, is_installed
 from ._observing import pending
 from ._patching import PatchSet

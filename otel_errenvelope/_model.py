@@ -183,7 +183,7 @@ class DecodedError(NamedTuple):
         return self._replace(error=replace(self.error, fault="none"), is_expected=True)
 
 
-class Failure(NamedTuple):
+class TransportFailure(NamedTuple):
     """What a client library's exception says of a request that got no whole answer."""
 
     cause: Cause
@@ -193,7 +193,7 @@ class Failure(NamedTuple):
     #: Our retries may send it again. They leave alone what seconds will not mend, as a full pool.
     may_be_resent: bool = True
 
-    def never_resent(self) -> "Failure":
+    def never_resent(self) -> "TransportFailure":
         return self._replace(may_be_resent=False)
 
 

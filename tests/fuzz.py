@@ -11,7 +11,7 @@ import atheris
 
 with atheris.instrument_imports(include=["otel_errenvelope"]):
     from otel_errenvelope import _url
-    from otel_errenvelope._cli import saved
+    from otel_errenvelope._cli.explain import saved_responses
     from otel_errenvelope._cli.output import BadInput
     from otel_errenvelope._decoding import decoder, streams
     from otel_errenvelope._decoding.streams import aws, compressed, text  # noqa: F401
@@ -48,7 +48,7 @@ class FaultsAreFailures(logging.Handler):
 
 def response(choice, data):
     with contextlib.suppress(BadInput):
-        found = saved.parse(data)
+        found = saved_responses.parse(data)
         check(found.status or 400, found.headers, found.body, URLS[choice % len(URLS)])
 
 

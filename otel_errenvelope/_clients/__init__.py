@@ -12,7 +12,7 @@ from importlib.util import find_spec
 from traceback import walk_tb
 from typing import Any
 
-from .._client import Client, Library
+from .._client_interface import Client, Library
 from .._patching import Patch
 
 _TABLE = (

@@ -17,14 +17,22 @@ from typing import Any, NamedTuple, Protocol
 
 from urllib3 import HTTPResponse
 
-from .._client import Client, Listener
-from .._model import Body, Failure, ParsedError, ParsedResult, PlainRequest, Request, ResponseView
-from .._observing.answer import Reading
+from .._client_interface import Client, Listener
+from .._model import (
+    Body,
+    ParsedError,
+    ParsedResult,
+    PlainRequest,
+    Request,
+    ResponseView,
+    TransportFailure,
+)
 from .._observing.call import Call, observe
-from .._observing.failures import NO_RESPONSE
+from .._observing.no_response import NO_RESPONSE
+from .._observing.response_recorder import ReadTiming
 from .._patching import Function, Patch
 from .._telemetry import datadog
-from . import client_named, client_of_exception, client_of_response, network, urllib3
+from . import client_named, client_of_exception, client_of_response, socket_errors, urllib3
 
 # S3 Select does not say that its response is a stream.
 _EVENT_STREAM = ("content-type", "application/vnd.amazon.eventstream")
@@ -52,13 +60,13 @@ class _HttpResponse(Protocol):
     raw: object
 
 
-class _Result(NamedTuple):
+class _BotoResult(NamedTuple):
     operation: _Operation
     response: _HttpResponse
     parsed: dict[str, Any]
 
 
-class BotocoreClient(Client[_Result]):
+class BotocoreClient(Client[_BotoResult]):
     # Whatever the host, be it a VPC endpoint or MinIO, these calls speak that vendor's protocols.
     default_profile = "aws"
 
@@ -66,7 +74,7 @@ class BotocoreClient(Client[_Result]):
         endpoint = sys.modules["botocore.endpoint"]
         return [Patch(endpoint, "Endpoint._do_get_response", self._getting)]
 
-    def view(self, result: _Result) -> ResponseView:
+    def view(self, result: _BotoResult) -> ResponseView:
         operation, response, parsed = result
         # S3 can fail inside a 200, which botocore then counts as a 500.
         metadata = parsed.get("ResponseMetadata", {})
@@ -90,21 +98,21 @@ class BotocoreClient(Client[_Result]):
         found = ParsedError(code, error.get("Message"))
         return ResponseView(status, headers, Body(_content_of(response)), found)
 
-    def carriers(self, result: _Result) -> tuple[object, ...]:
+    def carriers(self, result: _BotoResult) -> tuple[object, ...]:
         return (result.response.raw,) if result.operation.has_event_stream_output else ()
 
-    def listen(self, result: _Result, listener: Listener) -> object:
+    def listen(self, result: _BotoResult, listener: Listener) -> object:
         raw = result.response.raw
         beneath = client_of_response(raw)
         return raw if beneath is None else beneath.listen(raw, listener)
 
-    def failure(self, exception: BaseException) -> Failure | None:
+    def failure(self, exception: BaseException) -> TransportFailure | None:
         """botocore's own classes say less than what the library beneath it has raised."""
         # https://github.com/boto/botocore/blob/develop/botocore/httpsession.py
         original = getattr(exception, "kwargs", {}).get("error") or exception
         beneath = client_of_exception(original)
         if beneath is None or isinstance(beneath, BotocoreClient):
-            return network.failure_of(original)
+            return socket_errors.failure_of(original)
         return beneath.failure(original)
 
     def url_in(self, exception: BaseException) -> str:
@@ -144,7 +152,7 @@ class BotocoreClient(Client[_Result]):
 
     def _report(
         self,
-        call: Call[_Result],
+        call: Call[_BotoResult],
         operation: _Operation,
         returned: tuple[_HttpResponse, dict[str, Any]] | None,
         exception: Exception,
@@ -157,8 +165,8 @@ class BotocoreClient(Client[_Result]):
         elif _was_cut_short(response := returned[0]):
             view = ResponseView(response.status_code, response.headers.items())
             call.failed(IncompleteRead(b""), view=view)
-        elif answer := call.responded(result := _Result(operation, *returned)):
-            answer.record(result, Reading.IN_SPAN)
+        elif recorder := call.responded(result := _BotoResult(operation, *returned)):
+            recorder.record(result, ReadTiming.IN_SPAN)
         elif operation.has_streaming_output and isinstance(raw := response.raw, HTTPResponse):
             # The application reads this body through urllib3, once botocore's span has ended.
             request = call.request  # The response must not keep its upload in memory.
@@ -197,7 +205,7 @@ class AiobotocoreClient(BotocoreClient):
         return hook
 
 
-class _OverAiohttp(Call[_Result]):
+class _OverAiohttp(Call[_BotoResult]):
     """A call of aiobotocore. aiohttp may hide a dropped connection from it, by sending again."""
 
     def never_sees(self, view: ResponseView) -> bool:

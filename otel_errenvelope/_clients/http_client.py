@@ -51,7 +51,7 @@ def peek(
     connection = _socket_of(response)
     assert connection is not None
     max_wire_bytes = _MAX_WIRE_BYTES_PER_BYTE * limit + PIECE
-    recorder = _Recorder(response.fp, connection, seconds, max_wire_bytes)
+    recorder = _SocketTap(response.fp, connection, seconds, max_wire_bytes)
     duplicate = http.client.HTTPResponse.__new__(http.client.HTTPResponse)
     own = {name: value for name, value in vars(response).items() if "errenvelope" not in name}
     vars(duplicate).update(own, fp=io.BufferedReader(recorder))
@@ -86,7 +86,7 @@ def _socket_of(response: http.client.HTTPResponse) -> socket.socket | None:
     return cast("socket.socket", found) if hasattr(found, "setblocking") else None
 
 
-class _Recorder(io.RawIOBase):
+class _SocketTap(io.RawIOBase):
     """Reads from a connection, and keeps what it has read.
 
     It never lets the socket time out: Python refuses every later read from one that has.
@@ -154,7 +154,7 @@ class _ReplayFile(io.BufferedReader):
 class _Replay(io.RawIOBase):
     """The bytes that were taken, then the failure that was met, then the rest."""
 
-    def __init__(self, recorder: _Recorder) -> None:
+    def __init__(self, recorder: _SocketTap) -> None:
         self._taken = recorder.taken
         self._failure = recorder.failure
         self._source = recorder.source

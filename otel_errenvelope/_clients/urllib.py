@@ -10,11 +10,11 @@ from http.client import HTTPResponse
 from urllib.error import HTTPError, URLError
 from urllib.parse import unquote, urlsplit
 
-from .._client import Client, Listener
-from .._model import Body, Failure, PlainRequest, Request, ResponseView
+from .._client_interface import Client, Listener
+from .._model import Body, PlainRequest, Request, ResponseView, TransportFailure
 from .._observing.call import CALL, observe
 from .._patching import Function, Patch
-from . import files, http_client, network
+from . import file_reads, http_client, socket_errors
 
 #: urllib raises an `HTTPError` in the place of a failed response, and it can be read like one.
 Response = HTTPResponse | HTTPError
@@ -46,21 +46,21 @@ class UrllibClient(Client[Response]):
     def peek(self, response: Response, limit: int, seconds: float) -> Body:
         source = _source_of(response)
         if not isinstance(source, HTTPResponse):
-            return files.rest_of_file(source, limit)
+            return file_reads.rest_of_file(source, limit)
         if not http_client.can_peek(source):
-            return files.UNREADABLE
+            return file_reads.UNREADABLE
         return http_client.peek(source, limit, seconds, _read_all)
 
     def listen(self, response: Response, listener: Listener) -> object:
-        return files.listen(response, listener)
+        return file_reads.listen(response, listener)
 
-    def failure(self, exception: BaseException) -> Failure | None:
+    def failure(self, exception: BaseException) -> TransportFailure | None:
         if not isinstance(exception, URLError):
-            return network.failure_of(exception)
+            return socket_errors.failure_of(exception)
         # It wraps what fails in connecting or sending, and does not tell the two apart.
         reason = exception.reason
-        found = network.failure_of(reason) if isinstance(reason, Exception) else None
-        return Failure("connect_timeout") if found and found.cause == "timeout" else found
+        found = socket_errors.failure_of(reason) if isinstance(reason, Exception) else None
+        return TransportFailure("connect_timeout") if found and found.cause == "timeout" else found
 
     def probe(self, url: str) -> None:
         try:
@@ -83,20 +83,24 @@ class UrllibClient(Client[Response]):
                 except URLError as error:
                     call.failed(error, partial(self._failure_to_open, req))
                     raise
-                if answer := call.responded(response):
-                    answer.record(response)
+                if recorder := call.responded(response):
+                    recorder.record(response)
                 call.stay_with(response)
             return response
 
         return hook
 
-    def _failure_to_open(self, req: urllib.request.Request, error: BaseException) -> Failure | None:
+    def _failure_to_open(
+        self, req: urllib.request.Request, error: BaseException
+    ) -> TransportFailure | None:
         # A proxy's handler puts its own host in the place of the URL's.
         is_direct = req.host == unquote(urlsplit(req.full_url).netloc)
-        return self.failure(error) if is_direct else network.through_proxy(self.failure(error))
+        return (
+            self.failure(error) if is_direct else socket_errors.through_proxy(self.failure(error))
+        )
 
     def _closing(self, close: Function) -> Function:
-        return files.closing(self, close)
+        return file_reads.closing(self, close)
 
 
 class _Request:
@@ -126,7 +130,7 @@ def _read_all(response: HTTPResponse) -> Iterator[bytes]:
 
 def _reading(read: Function) -> Function:
     def hook(response: HTTPResponse, *args: object, **kwargs: object) -> object:
-        reads: files.Reads | None = getattr(response, files.READS, None)
+        reads: file_reads.Reads | None = getattr(response, file_reads.READS, None)
         if reads is not None and reads.thread is not None:
             return read(response, *args, **kwargs)  # The read around this one reports.
         try:
@@ -145,7 +149,7 @@ def _reading(read: Function) -> Function:
 
 def _reading_into(readinto: Function) -> Function:
     def hook(response: HTTPResponse, b: bytearray, *args: object, **kwargs: object) -> object:
-        reads: files.Reads | None = getattr(response, files.READS, None)
+        reads: file_reads.Reads | None = getattr(response, file_reads.READS, None)
         if reads is None or not reads.is_ready:
             return readinto(response, b, *args, **kwargs)
         size = reads.call(readinto, response, b, *args, **kwargs)

@@ -18,15 +18,23 @@ import urllib3
 from urllib3 import HTTPConnectionPool, HTTPResponse, exceptions
 from urllib3.exceptions import HTTPError
 
-from .._client import Client, Listener
+from .._client_interface import Client, Listener
 from .._guard import causes, time_limit_in
-from .._model import Body, Failure, HeaderPairs, Headers, PlainRequest, Request, ResponseView
+from .._model import (
+    Body,
+    HeaderPairs,
+    Headers,
+    PlainRequest,
+    Request,
+    ResponseView,
+    TransportFailure,
+)
 from .._observing import resends
-from .._observing.answer import Reading
 from .._observing.call import CALL, Call, Connecting, is_left_to_layer_above, observe
+from .._observing.response_recorder import ReadTiming
 from .._observing.tracking import pass_on
 from .._patching import Function, Patch
-from . import files, http_client, network
+from . import file_reads, http_client, socket_errors
 
 # In 1.26, the response of `http.client` carries its call until urllib3 has wrapped it.
 _CALL = "_errenvelope_unwrapped"
@@ -71,9 +79,9 @@ class Urllib3Client(Client[HTTPResponse]):
         return peek(response, limit, seconds)
 
     def listen(self, response: HTTPResponse, listener: Listener) -> object:
-        return files.listen(response, listener)
+        return file_reads.listen(response, listener)
 
-    def failure(self, exception: BaseException) -> Failure | None:
+    def failure(self, exception: BaseException) -> TransportFailure | None:
         return failure_of(exception)
 
     def url_in(self, exception: BaseException) -> str:
@@ -106,7 +114,7 @@ class Urllib3Client(Client[HTTPResponse]):
                     if (broken := broken_by(error)) is not None and broken._pool is None:
                         _report(call, broken, error)
                     elif pool.proxy is not None:
-                        call.failed(error, lambda e: network.through_proxy(failure_of(e)))
+                        call.failed(error, lambda e: socket_errors.through_proxy(failure_of(e)))
                     raise
                 if isinstance(response, HTTPResponse):
                     _report(call, response, None)
@@ -139,7 +147,7 @@ class Urllib3Client(Client[HTTPResponse]):
         return hook
 
     def _closing(self, close: Function) -> Function:
-        return files.closing(self, close)
+        return file_reads.closing(self, close)
 
 
 class _Request:
@@ -168,10 +176,10 @@ def _url_of(pool: object, target: object) -> str:
     return _Request(pool, None, str(target or "/"), {}).url
 
 
-def failure_of(exception: BaseException) -> Failure | None:
+def failure_of(exception: BaseException) -> TransportFailure | None:
     """For what urllib3 raises, and for what it is about to wrap."""
     if not isinstance(exception, HTTPError):
-        return network.failure_of(exception)
+        return socket_errors.failure_of(exception)
     if time_limit_in(exception):
         return None
     if isinstance(exception, exceptions.MaxRetryError):
@@ -180,27 +188,27 @@ def failure_of(exception: BaseException) -> Failure | None:
         found = _in_tunnelling(failure_of(exception.original_error))
         return found.never_resent() if found and found.may_have_run else found
     if isinstance(exception, exceptions.EmptyPoolError):
-        return network.POOL_TIMEOUT
+        return socket_errors.POOL_TIMEOUT
     # Version 1.26 leaves the socket's own exception only as the context of these three.
     original = (exception.__context__ if _IS_1_26 else exception.__cause__) or exception
     if isinstance(exception, exceptions.NewConnectionError):
-        return network.failed_connect(original)
+        return socket_errors.failed_connect(original)
     if isinstance(exception, exceptions.ConnectTimeoutError):
-        return network.CONNECT_TIMEOUT
+        return socket_errors.CONNECT_TIMEOUT
     if isinstance(exception, exceptions.ReadTimeoutError):
-        if network.failure_of(original) == network.CONNECT_TIMEOUT:
-            return network.CONNECT_TIMEOUT  # The TLS handshake has stalled.
+        if socket_errors.failure_of(original) == socket_errors.CONNECT_TIMEOUT:
+            return socket_errors.CONNECT_TIMEOUT  # The TLS handshake has stalled.
         proxy = getattr(exception.pool, "proxy", None)
-        return Failure("proxy" if proxy and exception.url == proxy.url else "timeout")
+        return TransportFailure("proxy" if proxy and exception.url == proxy.url else "timeout")
     if isinstance(exception, exceptions.SSLError):
         is_wrong_name = any(type(each).__name__ == "CertificateError" for each in exception.args)
-        otherwise = network.CERTIFICATE if is_wrong_name else network.REJECTED_TLS
-        return network.lost_connection(exception, otherwise)
+        otherwise = socket_errors.CERTIFICATE if is_wrong_name else socket_errors.REJECTED_TLS
+        return socket_errors.lost_connection(exception, otherwise)
     if isinstance(exception, exceptions.DecodeError | exceptions.InvalidHeader):
-        return network.GARBLED
+        return socket_errors.GARBLED
     is_lost = isinstance(exception, exceptions.ProtocolError | http.client.IncompleteRead)
     if is_lost and not isinstance(exception, exceptions.ResponseNotChunked):
-        return network.lost_connection(exception, Failure("disconnected"))
+        return socket_errors.lost_connection(exception, TransportFailure("disconnected"))
     return None
 
 
@@ -210,10 +218,10 @@ def broken_by(exception: BaseException) -> HTTPResponse | None:
     return next((response for response in found if response is not None), None)
 
 
-def _in_tunnelling(failure: Failure | None) -> Failure | None:
+def _in_tunnelling(failure: TransportFailure | None) -> TransportFailure | None:
     if failure is not None and failure.cause == "timeout":
         return failure._replace(cause="proxy")
-    return network.through_proxy(failure)
+    return socket_errors.through_proxy(failure)
 
 
 def _pairs_of(headers: Headers) -> HeaderPairs:
@@ -232,9 +240,9 @@ def peek(response: HTTPResponse, limit: int, seconds: float) -> Body:
         read = partial(_read_like, response)
         return http_client.peek(original, limit, seconds, read, (HTTPError,))
     if not response.isclosed():
-        return files.rest_of_file(response._fp, limit)
+        return file_reads.rest_of_file(response._fp, limit)
     is_empty = response.tell() == 0 and not response.length_remaining and original is not None
-    return Body() if is_empty else files.UNREADABLE
+    return Body() if is_empty else file_reads.UNREADABLE
 
 
 def _read_like(response: HTTPResponse, duplicate: http.client.HTTPResponse) -> Iterator[bytes]:
@@ -255,9 +263,9 @@ def _report(call: Call[HTTPResponse], response: HTTPResponse, failure: HTTPError
     """Unless the caller streams, the constructor has read the body, or has failed to."""
     is_read = failure is not None or response.isclosed()
     is_plain = call.count_if_plain(response.status, response.headers, _pairs_of(response.headers))
-    if not is_plain and (answer := call.responded(response)):
-        answer.record(response, Reading.IN_SPAN if is_read else Reading.IF_EVER)
-        if is_read and (listener := answer.tracked.listener):
+    if not is_plain and (recorder := call.responded(response)):
+        recorder.record(response, ReadTiming.IN_SPAN if is_read else ReadTiming.IF_EVER)
+        if is_read and (listener := recorder.tracked.listener):
             listener.end() if failure is None else listener.fail(failure)
     if failure is not None:
         call.broken_off(response, failure)
@@ -299,7 +307,7 @@ def _counting_retry(increment: Function) -> Function:
 
 def _reading(read: Function, *, fills_amount: bool = True) -> Function:
     def hook(response: HTTPResponse, *args: object, **kwargs: object) -> object:
-        reads: files.Reads | None = getattr(response, files.READS, None)
+        reads: file_reads.Reads | None = getattr(response, file_reads.READS, None)
         try:
             if reads is None or not reads.is_ready:
                 return read(response, *args, **kwargs)
@@ -350,9 +358,9 @@ def _arguments(
 def _reading_chunks(read_chunked: Function) -> Function:
     def hook(response: HTTPResponse, *args: object, **kwargs: object) -> Iterator[bytes]:
         chunks: Iterator[bytes] = read_chunked(response, *args, **kwargs)
-        reads: files.Reads | None = getattr(response, files.READS, None)
+        reads: file_reads.Reads | None = getattr(response, file_reads.READS, None)
         if reads is None or not reads.is_ready:
-            return files.until_broken(chunks, response, _note_broken)
+            return file_reads.until_broken(chunks, response, _note_broken)
         amount, decodes = _arguments(*args, **kwargs)
         return chunks if amount == 0 else reads.iterate(chunks, bool(decodes))
 
@@ -371,7 +379,7 @@ def _draining(drain: Function) -> Function:
     """`Retry` throws a body away with this. It waits for every byte, so we may read them first."""
 
     def drain_conn(response: HTTPResponse, *args: object, **kwargs: object) -> object:
-        reads: files.Reads | None = getattr(response, files.READS, None)
+        reads: file_reads.Reads | None = getattr(response, file_reads.READS, None)
         if reads is not None and reads.is_ready:
             try:
                 # These are the failures that draining ignores.

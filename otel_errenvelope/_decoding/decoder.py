@@ -20,13 +20,17 @@ from .._model import (
 from .._profiles.locations import Location, values_at
 from .._profiles.schema import Profile
 from .._text import as_detail
-from . import blocks, documents, failures, hooks, refusals, verdicts, waits
-from .codes import as_code, find_code, specific_code
-from .envelope import UNKNOWN_REQUEST, Facts, RequestLine, Verdict, as_message, find_message
-from .meanings import by_status, embedded_status
-from .request_ids import as_request_id, find_request_id
-from .successes import SuccessRule
-from .waits import seconds
+from . import hooks
+from .bodies import documents
+from .fields import waits
+from .fields.codes import as_code, find_code, specific_code
+from .fields.envelope import UNKNOWN_REQUEST, Facts, RequestLine, Verdict, as_message, find_message
+from .fields.request_ids import as_request_id, find_request_id
+from .fields.waits import seconds
+from .in_2xx import hidden_failures
+from .in_2xx.successes import SuccessRule
+from .judging import blocks, refusals, verdicts
+from .judging.meanings import by_status, embedded_status
 
 _MAX_HEADERS = 128
 _MAX_HEADER_NAME = 64
@@ -76,12 +80,12 @@ def read(
     """
     code, message = parsed or _NOTHING_PARSED
     with _DECODING:
-        if status < 400 and not failures.may_be_in(rules, body.data):
+        if status < 400 and not hidden_failures.may_be_in(rules, body.data):
             return None
         document, undecoded = documents.parse(body, headers, limit)
         is_partial = has_more = False
         if status < 400:
-            if (failure := failures.find(rules, headers, document)) is None:
+            if (failure := hidden_failures.find(rules, headers, document)) is None:
                 return None
             document, is_partial, has_more = failure
         elif blocked := read_block(status, headers, document, body, limit, profile, request):

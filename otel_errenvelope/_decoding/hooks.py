@@ -11,8 +11,8 @@ from pkgutil import resolve_name
 from .._guard import Guard, warn_once
 from .._model import Category, VendorError, usual_fault
 from .._text import as_detail, shortened
-from .envelope import Facts
-from .waits import seconds
+from .fields.envelope import Facts
+from .fields.waits import seconds
 
 Hook = Callable[[VendorError, Mapping[str, str], object], VendorError | None]
 

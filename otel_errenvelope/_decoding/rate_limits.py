@@ -10,7 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 from .._profiles.schema import Profile, RateLimit
-from . import waits
+from .fields import waits
 
 #: The name of a limit whose headers give it none.
 UNNAMED = "requests"
@@ -29,7 +29,7 @@ _LENGTH_OF_MOMENT = 10
 _EARLIEST, _LATEST = 1e9, 1e10
 
 
-class Reading(NamedTuple):
+class RateLimitReading(NamedTuple):
     name: str
     remaining: float
     limit: float | None
@@ -38,7 +38,7 @@ class Reading(NamedTuple):
 
 
 #: Takes a response's headers, with lower-case names.
-Reader = Callable[[dict[str, str]], "list[Reading]"]
+Reader = Callable[[dict[str, str]], "list[RateLimitReading]"]
 
 
 def is_wanted(header: str, profile: Profile | None) -> bool:
@@ -86,7 +86,7 @@ def _by_name(header: str) -> RateLimit | None:
     return RateLimit(match[1] or match[2] or UNNAMED, "remaining", header, limit, reset, name)
 
 
-def _read_remaining(rule: RateLimit, headers: dict[str, str]) -> list[Reading]:
+def _read_remaining(rule: RateLimit, headers: dict[str, str]) -> list[RateLimitReading]:
     name = rule.name
     if rule.name_header in headers and re.fullmatch(_NAME, headers[rule.name_header]):
         name = headers[rule.name_header]
@@ -94,7 +94,7 @@ def _read_remaining(rule: RateLimit, headers: dict[str, str]) -> list[Reading]:
     return _if_sound(name, _number(headers[rule.header]), limit, headers.get(rule.reset))
 
 
-def _read_used(rule: RateLimit, headers: dict[str, str]) -> list[Reading]:
+def _read_used(rule: RateLimit, headers: dict[str, str]) -> list[RateLimitReading]:
     match = re.search(_USED, headers[rule.header])
     if match is None:
         return []
@@ -102,14 +102,14 @@ def _read_used(rule: RateLimit, headers: dict[str, str]) -> list[Reading]:
     return _if_sound(rule.name, max(0, limit - used), limit, headers.get(rule.reset))
 
 
-def _read_percent_used(rule: RateLimit, headers: dict[str, str]) -> list[Reading]:
+def _read_percent_used(rule: RateLimit, headers: dict[str, str]) -> list[RateLimitReading]:
     """The header is JSON, with a percentage for each of several things that can run out."""
     members = re.findall(r'"(\w+)" ?: ?([0-9]{1,6}(?:\.[0-9]{1,6})?)\b', headers[rule.header])
     used = [float(value) for key, value in members if key in rule.fields]
-    return [Reading(rule.name, max(0, 100 - max(used)), 100)] if used else []
+    return [RateLimitReading(rule.name, max(0, 100 - max(used)), 100)] if used else []
 
 
-def _read_draft(headers: dict[str, str]) -> list[Reading]:
+def _read_draft(headers: dict[str, str]) -> list[RateLimitReading]:
     """https://datatracker.ietf.org/doc/draft-ietf-httpapi-ratelimit-headers/
 
     Its forms are `"day";r=5;t=30`, with `"day";q=100` in the policy, and before that
@@ -144,10 +144,10 @@ def _number(text: str) -> float | None:
 
 def _if_sound(
     name: str, remaining: float | None, limit: float | None, reset: str | None
-) -> list[Reading]:
+) -> list[RateLimitReading]:
     if remaining is None or (limit is not None and (remaining > limit or limit == 0)):
         return []
-    return [Reading(name, remaining, limit, reset)]
+    return [RateLimitReading(name, remaining, limit, reset)]
 
 
 _READERS = {"remaining": _read_remaining, "used": _read_used, "percent_used": _read_percent_used}

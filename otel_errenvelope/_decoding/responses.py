@@ -23,9 +23,10 @@ from .._model import (
 )
 from .._profiles.patterns import RouteTarget
 from .._profiles.schema import Batch, Profile, SuccessError
-from . import batches, decoder, streams, successes
+from . import decoder, streams
 from .credentials import credentials, is_echo, without_echoes
-from .envelope import RequestLine, Verdict
+from .fields.envelope import RequestLine, Verdict
+from .in_2xx import batches, successes
 
 
 class Head(NamedTuple):

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from .._guard import causes
 from .._model import Body, DecodedError
-from . import decoder, documents, streams
+from . import decoder, streams
+from .bodies import documents
 from .credentials import credentials, without_echoes
-from .envelope import RequestLine
+from .fields.envelope import RequestLine
 
 if TYPE_CHECKING:
     from .._config import Settings
@@ -33,7 +34,7 @@ _MAX_TRANSLATIONS = 8
 _ODD_VALUE_ERRORS = (AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 
 
-class _Answer(NamedTuple):
+class _KeptResponse(NamedTuple):
     """What an exception has kept of the vendor's response."""
 
     status: int
@@ -103,12 +104,12 @@ def _message(exception: BaseException) -> str:
     return repr(text) if isinstance(text, bytes) else text  # as a format string quotes it
 
 
-def _answer_in(exception: BaseException) -> _Answer | None:
+def _answer_in(exception: BaseException) -> _KeptResponse | None:
     for parsed in _values([exception], ("response", "last_response")):
         if isinstance(parsed, dict) and isinstance(parsed.get("Error"), dict):
             return _answer_in_parsed(parsed)
         if isinstance(parsed, dict) and parsed.get("ok") is False:  # as tests of slack_sdk pass it
-            return _Answer(200, {}, parsed)
+            return _KeptResponse(200, {}, parsed)
 
     response = _response_of(exception)
     holders = (response, exception)
@@ -125,16 +126,16 @@ def _answer_in(exception: BaseException) -> _Answer | None:
     request = request or attribute(exception, "request_info")  # This is aiohttp's name for it.
     url = _url(exception, response, request)
     sent = credentials(url, _pairs(attribute(request, "headers")))
-    return _Answer(status, _headers(holders), body or _fields(exception), url, tuple(sent))
+    return _KeptResponse(status, _headers(holders), body or _fields(exception), url, tuple(sent))
 
 
-def _answer_in_parsed(parsed: dict[str, object]) -> _Answer:
+def _answer_in_parsed(parsed: dict[str, object]) -> _KeptResponse:
     """botocore's shape. An error from inside an event stream has no metadata."""
     metadata = parsed.get("ResponseMetadata")
     metadata = metadata if isinstance(metadata, dict) else {}
     error = parsed["Error"]
     code = error.get("Code") if isinstance(error, dict) else None
-    return _Answer(
+    return _KeptResponse(
         _as_status(metadata.get("HTTPStatusCode")) or 200,
         decoder.plain_headers(_pairs(metadata.get("HTTPHeaders"))),
         {"Error": error, "RequestId": metadata.get("RequestId")},
@@ -228,7 +229,7 @@ def _url(exception: BaseException, response: object, request: object) -> str:
     return f"{scheme}://{host}:{port}/" if scheme and host and port else ""
 
 
-def _decode(answer: _Answer, module: str, settings: Settings) -> DecodedError | None:
+def _decode(answer: _KeptResponse, module: str, settings: Settings) -> DecodedError | None:
     status, headers, document, url, sent, code = answer
     body, limit = Body(), settings.max_body_bytes
     if isinstance(document, bytes | str):

@@ -6,9 +6,9 @@ import threading
 import weakref
 from collections.abc import Callable
 
-from .._client import Peek
+from .._client_interface import Peek
 from .._decoding import responses
-from .._decoding.batches import BatchReader
+from .._decoding.in_2xx.batches import BatchReader
 from .._guard import Guard
 from .._model import Body, Cause
 from .._profiles.schema import Batch

@@ -2,8 +2,8 @@
 
     with observe(client, request) as call:
         response = send(request)
-        if answer := call.responded(response):
-            answer.record(response)
+        if recorder := call.responded(response):
+            recorder.record(response)
 
 An attempt ends in `responded` or in `failed`. It may pass through several libraries on its way, and
 `_claim` picks the one layer that records it. A response's body may later be `broken_off`.
@@ -20,16 +20,25 @@ from opentelemetry import context
 from opentelemetry.trace import Span, get_current_span
 
 from .. import _state
-from .._client import Client, ResponseT
+from .._client_interface import Client, ResponseT
 from .._config import Settings
-from .._decoding import streams, successes
+from .._decoding import streams
+from .._decoding.in_2xx import successes
 from .._guard import Guard, is_abandonment
-from .._model import Body, Failure, HeaderPairs, Headers, ParsedResult, Request, ResponseView
+from .._model import (
+    Body,
+    HeaderPairs,
+    Headers,
+    ParsedResult,
+    Request,
+    ResponseView,
+    TransportFailure,
+)
 from .._patching import restore
-from .._telemetry import attributes, datadog, error_log, holding, stock
-from . import failures, resends
-from .answer import Answer
-from .failures import NO_RESPONSE
+from .._telemetry import attributes, datadog, error_log, kept_spans, stock
+from . import no_response, resends
+from .no_response import NO_RESPONSE
+from .response_recorder import ResponseRecorder
 from .tracking import left_on, track
 
 #: How long we give a body that the application may never read. Many servers write the headers
@@ -118,8 +127,8 @@ class Call(Generic[ResponseT]):
         return type(None), ()
 
     def __enter__(self) -> Call[ResponseT]:
-        if holding.replaced_ends or datadog.OWNS_CONTEXT:  # This spares most calls a look-up.
-            holding.begin_attempt()
+        if kept_spans.replaced_ends or datadog.OWNS_CONTEXT:  # This spares most calls a look-up.
+            kept_spans.begin_attempt()
         if (found := watcher_of(self.request) if watched_requests else watcher.get()) is not None:
             self._watcher = found
             found.began(self)
@@ -168,12 +177,12 @@ class Call(Generic[ResponseT]):
         return True
 
     @_RECORDING
-    def responded(self, response: ResponseT) -> Answer[ResponseT] | None:
+    def responded(self, response: ResponseT) -> ResponseRecorder[ResponseT] | None:
         """Count the attempt, and return a recorder if this layer has to record its response."""
         view = self.client.view(response)
         self.status = view.status
         if not self.is_send and view.status < 400:
-            holding.begin_attempt()  # A cache or a fallback may have made up for a failure beneath.
+            kept_spans.begin_attempt()  # A cache or a fallback may have hidden a failure.
         if (active := _state.active) is None:
             return None
         url = str(self.request.url)  # Some libraries put it together anew each time.
@@ -187,13 +196,13 @@ class Call(Generic[ResponseT]):
         if tracked.listener is not None:
             return None  # Another layer is listening.
         resends.note_outcome(tracked.resend, tracked.head)
-        return Answer(self.client, active, traced.span, tracked, ARRIVAL_WAIT)
+        return ResponseRecorder(self.client, active, traced.span, tracked, ARRIVAL_WAIT)
 
     @_RECORDING
     def failed(
         self,
         exception: BaseException,
-        classify: Callable[[BaseException], Failure | None] | None = None,
+        classify: Callable[[BaseException], TransportFailure | None] | None = None,
         view: ResponseView = NO_RESPONSE,
     ) -> None:
         """Leaving the block with an exception says this, unless the hook has said it first.
@@ -215,10 +224,10 @@ class Call(Generic[ResponseT]):
             return
         if self.request.method not in (None, traced.call.request.method):
             return  # This is a layer's own request, as for a token, beneath another's span.
-        head = failures.head_of(traced.call.client, active.settings, traced.call.request, view)
-        verdict = failures.verdict_on(head, failure)
-        failures.note(exception, verdict)
-        failures.record(active.recorder, traced.span, head, verdict)
+        head = no_response.head_of(traced.call.client, active.settings, traced.call.request, view)
+        verdict = no_response.verdict_on(head, failure)
+        no_response.note(exception, verdict)
+        no_response.record(active.recorder, traced.span, head, verdict)
 
     @_RECORDING
     def count(self, view: ResponseView) -> None:
@@ -256,8 +265,8 @@ class Call(Generic[ResponseT]):
             return
         self._is_abandoned = True
         self._tell_layers_above(NO_RESPONSE.status)
-        head = failures.head_of(traced.call.client, active.settings, traced.call.request, view)
-        with failures.span_for_body(active.recorder, traced.span, head, None) as span:
+        head = no_response.head_of(traced.call.client, active.settings, traced.call.request, view)
+        with no_response.span_for_body(active.recorder, traced.span, head, None) as span:
             active.recorder.record_abandoned(span, head)
 
     def stay_with(self, response: ResponseT) -> None:
@@ -281,15 +290,15 @@ class Call(Generic[ResponseT]):
         if (traced := self._traced()) is None:
             return
         self._tell_layers_above(NO_RESPONSE.status)
-        head = failures.head_of(traced.call.client, active.settings, traced.call.request, view)
-        verdict = failures.verdict_on(head, failure)
-        failures.note(exception, verdict)
+        head = no_response.head_of(traced.call.client, active.settings, traced.call.request, view)
+        verdict = no_response.verdict_on(head, failure)
+        no_response.note(exception, verdict)
         if tracked is not None:
             tracked.is_counted = True
         if traced.span is get_current_span():
-            failures.record(active.recorder, traced.span, head, verdict)
+            no_response.record(active.recorder, traced.span, head, verdict)
         else:
-            failures.record_late(active.recorder, traced.span, head, verdict, exception)
+            no_response.record_late(active.recorder, traced.span, head, verdict, exception)
 
     @_RECORDING
     def redirected(self, is_next_hop: Callable[[Request], bool]) -> None:

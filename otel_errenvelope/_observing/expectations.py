@@ -52,12 +52,12 @@ def expecting(
         if name not in get_args(Cause):
             raise ValueError(f"{name!r} is no cause; choose from {', '.join(get_args(Cause))}")
     categories = (each for each in statuses_or_codes if isinstance(each, Category))
-    return _Block(
+    return _ExpectingBlock(
         Expectations(frozenset(statuses_or_codes), frozenset(categories), frozenset(causes))
     )
 
 
-class _Block(AbstractContextManager[None]):
+class _ExpectingBlock(AbstractContextManager[None]):
     """An `expecting()` block. Its state is in a context variable, so threads can share one."""
 
     def __init__(self, wanted: Expectations) -> None:
@@ -77,7 +77,9 @@ class _Block(AbstractContextManager[None]):
             _blocks.set(tuple(blocks))
 
 
-_blocks: ContextVar[tuple[_Block, ...]] = ContextVar("otel_errenvelope_expecting", default=())
+_blocks: ContextVar[tuple[_ExpectingBlock, ...]] = ContextVar(
+    "otel_errenvelope_expecting", default=()
+)
 _of_exceptions: WeakKeyDictionary[BaseException, Expectations] = WeakKeyDictionary()
 
 

@@ -13,13 +13,13 @@ from contextlib import suppress
 from functools import partial
 from typing import Protocol
 
-from .._client import MAX_WAIT
+from .._client_interface import MAX_WAIT
 from .._guard import Guard
 from .._patching import Function, Patch, PatchSet
-from .._telemetry import holding
+from .._telemetry import kept_spans
 
-#: How long a span is held for a body that is neither read nor closed, in seconds.
-MAX_HOLD = MAX_WAIT
+#: How long a span is kept for a body that is neither read nor closed, in seconds.
+MAX_KEEP = MAX_WAIT
 MAX_PENDING = 1000
 # The timer polls, because a finalizer must only leave a sign: the collector can run inside the
 # SDK's own locks, where ending a span or counting would deadlock.
@@ -34,7 +34,7 @@ _FLUSHING = {
     "opentelemetry.sdk.metrics": ("MeterProvider",),
 }
 # No call of the application's is there to receive an exception, such as a span processor's.
-_UNATTENDED = Guard("ending a held span", runs_users_code=True)
+_UNATTENDED = Guard("ending a kept span", runs_users_code=True)
 
 
 class Pending(Protocol):
@@ -112,7 +112,7 @@ def finish_all() -> None:
         with _UNATTENDED:
             listener.finish()
     with _UNATTENDED:
-        holding.end_waiting_spans()
+        kept_spans.end_waiting_spans()
 
 
 def _flush() -> None:
@@ -121,7 +121,7 @@ def _flush() -> None:
             if not listener.is_read_elsewhere:
                 listener.expire()
     with _UNATTENDED:
-        holding.end_waiting_spans(spares_bodies=True)
+        kept_spans.end_waiting_spans(spares_bodies=True)
 
 
 def _flush_hooks(module: str, classes: tuple[str, ...]) -> list[Patch]:
@@ -168,7 +168,7 @@ class _Timer:
             pause.wait(_POLL_INTERVAL)
             for listener, added in _pending.copy().items():
                 self.last_seen = time.monotonic()
-                if added <= self.last_seen - MAX_HOLD or listener.is_abandoned:
+                if added <= self.last_seen - MAX_KEEP or listener.is_abandoned:
                     with _UNATTENDED:
                         listener.expire()
             if not _pending and _timer is self:
@@ -182,7 +182,7 @@ def _forget_after_fork() -> None:
     global _timer
     _timer = None
     _note_phase("stop")
-    holding.forget_waiting_spans()
+    kept_spans.forget_waiting_spans()
     for listener in list(_pending):
         listener.stop()
 

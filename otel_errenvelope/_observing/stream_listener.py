@@ -7,7 +7,7 @@ import time
 from opentelemetry.trace import INVALID_SPAN, Span
 
 from .. import _state
-from .._client import Peek
+from .._client_interface import Peek
 from .._decoding import responses, streams
 from .._guard import Guard, is_abandonment
 from .._model import Cause

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 from opentelemetry.trace import Span
 
-from .._client import Client, Listener, ResponseT
+from .._client_interface import Client, Listener, ResponseT
 from .._config import Settings
 from .._decoding import responses
 from .._model import (

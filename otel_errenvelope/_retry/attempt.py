@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any, Generic, NamedTuple, TypeAlias
 from weakref import WeakKeyDictionary
 
-from .._client import ResponseT
+from .._client_interface import ResponseT
 from .._guard import Guard, causes
 from .._model import DecodedError, Request
 from .._observing.call import AnyCall, watched_requests, watcher, watcher_of

@@ -7,10 +7,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
-from .._client import ResponseT
+from .._client_interface import ResponseT
 from .._guard import causes
 from .._model import Headers
-from .._profiles import resend
+from .._profiles import resend_rules
 from .._profiles.schema import Profile
 from .._url import split
 from .attempt import CHALLENGES, AnyAttempt, Attempt, Send, requests_that_raised
@@ -57,7 +57,7 @@ def other_write(
     own_urls = [sender.url, *(send.url for send in attempt.sends[:1])]
     for send in suspects:
         is_own = any(_is_same_call(send, sender.method, url) for url in own_urls)
-        if not is_own and not resend.can_run_twice(
+        if not is_own and not resend_rules.can_run_twice(
             profile, send.method or "", send.url, send.headers
         ):
             return send

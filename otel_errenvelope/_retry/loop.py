@@ -11,14 +11,14 @@ from functools import partial
 from typing import Generic
 
 from .. import _state, _url
-from .._client import ResponseT
-from .._decoding import successes
+from .._client_interface import ResponseT
 from .._decoding.credentials import named_credentials
+from .._decoding.in_2xx import successes
 from .._guard import Guard
 from .._model import Category
 from .._observing import expectations, resends
 from .._observing.tracking import TrackedResponse, track
-from .._profiles import resend
+from .._profiles import resend_rules
 from .._telemetry.contrib import is_instrumentation_enabled
 from . import decision, layers, pacing, safety, warning
 from .attempt import CHALLENGES, AnyAttempt, Attempt, enclosing_attempt, note_failed
@@ -233,7 +233,7 @@ class RetriedCall(Generic[ResponseT]):
         sender.make_copy(is_resend=self._has_sent)
         self._has_sent = True
         attempts_left = self._max_attempts - self.number + 1
-        on_call = spans.hold_current if spans is not None else None
+        on_call = spans.keep_current if spans is not None else None
         is_by_setting = self._config is BY_SETTING
         self._attempt = Attempt(is_by_setting, attempts_left, self._outer, sender.is_copy, on_call)
         return self._attempt
@@ -392,7 +392,7 @@ class RetriedCall(Generic[ResponseT]):
         sender.keys = safety.callers_keys(profile, sender.headers)
         least_wait = self._held_for()
         if verdict is not None:
-            documented = resend.minimum_wait(profile, verdict, self.number)
+            documented = resend_rules.minimum_wait(profile, verdict, self.number)
             asked = max(verdict.error.retry_after or 0.0, documented)
             if asked and self._hold_key and verdict.error.category is Category.RATE_LIMIT:
                 self._pacing.hold(self._hold_key, asked)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import uuid
 from collections.abc import Mapping
 
-from .._client import ResponseT
+from .._client_interface import ResponseT
 from .._model import Headers
-from .._profiles import resend
+from .._profiles import resend_rules
 from .._profiles.schema import Profile
 from . import graphql, layers
 from .attempt import Attempt, Send
@@ -30,7 +30,7 @@ def delivery_of(
     elif attempt.verdict is None or attempt.verdict.partial:
         return Delivery.FINAL
     else:
-        was_refused = resend.was_refused(profile, sender.method, sender.url, attempt.verdict)
+        was_refused = resend_rules.was_refused(profile, sender.method, sender.url, attempt.verdict)
     if other_write is not None and not layers.may_be_forwarded(other_write, sender):
         return Delivery.OTHER_WRITE
     is_refusal = was_refused and layers.is_own_failure(attempt, sender)
@@ -49,11 +49,11 @@ def can_run_twice(
     if not layers.kept_keys({**sender.keys, **added_key}, attempt, sender):
         kept = {name: value for name, value in sender.headers.items() if name not in sender.keys}
         headers, added_key = _lower_case(kept), {}
-    if resend.can_run_twice(profile, method, url, headers):
+    if resend_rules.can_run_twice(profile, method, url, headers):
         return True
-    if added_key and resend.can_run_twice(profile, method, url, _lower_case(added_key)):
+    if added_key and resend_rules.can_run_twice(profile, method, url, _lower_case(added_key)):
         return True
-    if resend.is_unsafe_for_user(profile, method, url, headers):
+    if resend_rules.is_unsafe_for_user(profile, method, url, headers):
         return False
     content_type = str(sender.headers.get("content-type", ""))
     return method == "POST" and graphql.is_read_only(url, content_type, sender.body())
@@ -63,7 +63,7 @@ def new_key(
     profile: Profile | None, method: str, url: str, headers: Mapping[str, str]
 ) -> dict[str, str]:
     """The header to add, if the vendor honours an idempotency key here and the caller sent none."""
-    name = resend.missing_idempotency_header(profile, method, url, headers)
+    name = resend_rules.missing_idempotency_header(profile, method, url, headers)
     return {} if name is None else {name: str(uuid.uuid4())}
 
 

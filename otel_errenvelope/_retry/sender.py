@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from typing import Generic
 
-from .._client import Client, ResponseT
+from .._client_interface import Client, ResponseT
 from .._guard import Guard
 from .._model import Headers, Request
 from . import sdks

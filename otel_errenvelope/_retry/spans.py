@@ -1,6 +1,6 @@
 """Puts the attempts of a retried request on spans and counters.
 
-Mostly each attempt has a stock span of its own, which is held until the attempt's fate is known.
+Mostly each attempt has a stock span of its own, which is kept until the attempt's fate is known.
 Where one stock span encloses them all, it stands for the last, and the others get spans of ours.
 """
 
@@ -15,12 +15,12 @@ from opentelemetry import context, trace
 from opentelemetry.trace import Span, SpanContext, SpanKind, StatusCode
 
 from .. import _url
-from .._client import Library
+from .._client_interface import Library
 from .._guard import Guard
 from .._model import Request, Scalar
-from .._observing import failures
+from .._observing import no_response
 from .._profiles.origins import Origin
-from .._telemetry import attributes, holding, stock
+from .._telemetry import attributes, kept_spans, stock
 from .._telemetry.recorder import Recorder
 from .attempt import CHALLENGES, AnyAttempt
 
@@ -40,7 +40,7 @@ _RECORDING = Guard("recording an attempt")
 class AttemptSpans:
     #: The first attempt's stock span, if the call has no parent and so began a trace with it.
     root: SpanContext | None = None
-    _held: holding.HeldSpan | None = None
+    _kept: kept_spans.KeptSpan | None = None
 
     def __init__(
         self, recorder: Recorder, origin: Origin, library: Library, request: Request
@@ -65,25 +65,25 @@ class AttemptSpans:
     def begin(self) -> None:
         """An attempt is about to be sent. Its stock span has just begun, or is about to."""
         self._start_time = time.time_ns()
-        holding.begin_attempt()
-        self.hold_current()
+        kept_spans.begin_attempt()
+        self.keep_current()
 
     def end(self) -> None:
         self._end_time = time.time_ns()
 
     @_RECORDING
-    def hold_current(self) -> None:
+    def keep_current(self) -> None:
         """Of a transport's several requests the last one counts, but not one made within it."""
-        span, held = stock.current_span_of(self._library), self._held
-        if span is None or span is self._outside or (held and _is_within(span, held.span)):
+        span, kept = stock.current_span_of(self._library), self._kept
+        if span is None or span is self._outside or (kept and _is_within(span, kept.span)):
             return
         self.release()
-        self._held = holding.hold(span)
+        self._kept = kept_spans.keep_open(span)
 
     def release(self) -> None:
-        held, self._held = self._held, None
-        if held is not None:
-            held.release()
+        kept, self._kept = self._kept, None
+        if kept is not None:
+            kept.release()
 
     @_RECORDING
     def record(self, number: int, attempt: AnyAttempt, is_last: bool) -> None:
@@ -101,11 +101,11 @@ class AttemptSpans:
         self.release()
 
     def _stock_span(self) -> Span | None:
-        held = self._held
-        return held.span if held else stock.span_of(self._library, self._request, self._outside)
+        kept = self._kept
+        return kept.span if kept else stock.span_of(self._library, self._request, self._outside)
 
     def _record(self, number: int, attempt: AnyAttempt, is_last: bool) -> None:
-        event, held = attempt.event, self._held
+        event, kept = attempt.event, self._kept
         stop_reason = event.stop_reason if event else None
         found: dict[str, Scalar] = {}
         if number > 1:
@@ -117,12 +117,12 @@ class AttemptSpans:
             found[attributes.RETRY_DELAY_MS] = round(event.delay * 1000)
         if (span := self._stock_span()) is None:
             return
-        if held is None and not is_last:
+        if kept is None and not is_last:
             # With neither a hook nor a span, nothing counts the last attempt, nor any success.
             if attempt.has_met_hook or self._outside.get_span_context().is_valid:
                 self._record_discarded(span, attempt, found)
             return
-        if held is not None and self.root is None and not self._outside.get_span_context().is_valid:
+        if kept is not None and self.root is None and not self._outside.get_span_context().is_valid:
             self.root = span.get_span_context()
         if span.is_recording():  # A flush during the wait has ended it otherwise.
             span.set_attributes(found)
@@ -144,17 +144,17 @@ class AttemptSpans:
                 head = tracked.head
                 self._recorder.traffic.count(head.url, head.status, head.headers.items(), None)
             tracked.count(self._recorder, span, verdict)
-        elif attempt.exception is not None and (failed := failures.noted(attempt.exception)):
+        elif attempt.exception is not None and (failed := no_response.noted(attempt.exception)):
             self._recorder.annotate(span, failed)  # The hook that met it has counted it.
         if span is enclosing:
             return
         span.set_attributes(found)
         end = partial(_end_with_url, span, enclosing, str(self._request.url), self._end_time)
-        if (held := holding.hold(enclosing)) is None:
+        if (kept := kept_spans.keep_open(enclosing)) is None:
             end()
         else:
-            held.before_end(end)
-            held.release()
+            kept.before_end(end)
+            kept.release()
 
     def _start_span(self, enclosing: Span, attempt: AnyAttempt) -> Span:
         """It stands beside the stock span. If that is a root, it goes beneath, into its trace."""
@@ -183,9 +183,9 @@ def _record_stop(span: Span, attempt: AnyAttempt, reason: str) -> None:
     write = partial(span.set_attribute, attributes.RETRY_STOP_REASON, reason)
     # An auth handler may yet turn a challenge into a success on the same span.
     is_challenge = attempt.verdict is not None and attempt.verdict.error.status in CHALLENGES
-    if is_challenge and (held := holding.hold(span)) is not None:
-        held.write_if_last(write)
-        held.release()
+    if is_challenge and (kept := kept_spans.keep_open(span)) is not None:
+        kept.write_if_last(write)
+        kept.release()
     else:
         write()
 

@@ -47,7 +47,7 @@ class Subject(NamedTuple):
     began: float
 
 
-class _Kind:
+class _LogAllowance:
     """How one kind of error has been logged of late."""
 
     def __init__(self) -> None:
@@ -80,7 +80,7 @@ class _Kind:
 class ErrorLog:
     def __init__(self, capture_message: bool) -> None:
         self._capture_message = capture_message
-        self._kinds: dict[object, _Kind] = {}
+        self._kinds: dict[object, _LogAllowance] = {}
         self._process = os.getpid()
         self._is_closed = False
 
@@ -105,14 +105,14 @@ class ErrorLog:
                 with trace.use_span(trace.INVALID_SPAN):
                     self._emit(*kind.example, kind.left_out - 1)
 
-    def _kind_of(self, subject: Subject, decoded: DecodedError) -> _Kind:
+    def _kind_of(self, subject: Subject, decoded: DecodedError) -> _LogAllowance:
         error = decoded.error
         if self._process != os.getpid():  # After a fork, the parent tells of its own.
             self._kinds, self._process = {}, os.getpid()
         key: object = (subject.host, error.status, error.code, error.cause, error.fault)
         if key not in self._kinds and len(self._kinds) >= _MAX_KINDS:
             key = error.vendor  # A crawler's hosts are thinned as one, and apart from any vendor's.
-        return self._kinds.get(key) or self._kinds.setdefault(key, _Kind())
+        return self._kinds.get(key) or self._kinds.setdefault(key, _LogAllowance())
 
     @_WRITING
     def _emit(self, subject: Subject, decoded: DecodedError, left_out: int) -> None:

@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 
 from opentelemetry.trace import INVALID_SPAN, Span, SpanKind, get_current_span
 
-from .._client import Library
+from .._client_interface import Library
 from .._model import Request
 from .._patching import restore
 from . import datadog

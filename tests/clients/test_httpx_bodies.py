@@ -88,8 +88,8 @@ async def test_a_cancelled_scope_ends_our_wait(http, server, telemetry, monkeypa
 @only_async
 async def test_our_fault_in_a_wait_is_only_logged(http, server, telemetry, monkeypatch, logged):
     telemetry.instrument()
-    monkeypatch.setattr("otel_errenvelope._clients.httpx.arrived._Received.time_left", lambda _: 10)
-    monkeypatch.setattr("otel_errenvelope._clients.httpx.arrived._Received.add", lambda *_: 1 / 0)
+    monkeypatch.setattr("otel_errenvelope._clients.httpx.peeking._Received.time_left", lambda _: 10)
+    monkeypatch.setattr("otel_errenvelope._clients.httpx.peeking._Received.add", lambda *_: 1 / 0)
     before_body_reads(http, monkeypatch, lambda timeout: server.connections[0].sendall(b" "))
     server.script(Raw(SIZED, server.stall))
     await http.close(await http.get(server.url, stream=True))

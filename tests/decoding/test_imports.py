@@ -11,7 +11,7 @@ def test_a_compression_library_that_is_loaded_is_preferred(loaded):
     pytest.importorskip(real, "1.2" if real == "brotli" else None)
     code = f"""
 import sys, types, {real}
-from otel_errenvelope._decoding.compression import decompress
+from otel_errenvelope._decoding.bodies.compression import decompress
 sys.modules["{loaded}"] = sys.modules.pop("{real}")
 sys.meta_path.insert(0, types.SimpleNamespace(find_spec=lambda name, *_: print(name)))
 print(decompress({real}.compress(b"plain"), "{encoding}", 100).data)

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from otel_errenvelope import decode
-from otel_errenvelope._decoding import wording
+from otel_errenvelope._decoding.judging import wording
 
 PASSING = ("rate_limit", "unavailable", "server")
 

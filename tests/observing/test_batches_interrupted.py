@@ -60,7 +60,7 @@ async def test_a_batch_that_is_read_after_its_span_still_counts(
     if by == "flush":
         telemetry.providers["tracer_provider"].force_flush()
     else:
-        monkeypatch.setattr(f"{PENDING}.MAX_HOLD", 0)
+        monkeypatch.setattr(f"{PENDING}.MAX_KEEP", 0)
     while not telemetry.spans():
         time.sleep(0.01)
     assert await caller.read(response) == BODY
@@ -95,7 +95,7 @@ async def test_ending_in_the_middle_of_a_chunk(caller, server, telemetry, monkey
     """A signal handler or another thread can do this while the reader is inside our decoder."""
     telemetry.instrument()
     if kind == "batch":
-        place = "otel_errenvelope._decoding.batches.Tally.add"
+        place = "otel_errenvelope._decoding.in_2xx.batches.Tally.add"
         server.script(Reply(200, BODY, JSON))
     else:
         place = "otel_errenvelope._decoding.streams.text.ServerSentEventReader.feed"

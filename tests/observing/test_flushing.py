@@ -21,7 +21,7 @@ HEAD = head(503, {"Content-Length": len(BODY), "X-Request-Id": "req_1"})
 
 @pytest.fixture(autouse=True)
 def _no_expiry(monkeypatch):
-    monkeypatch.setattr("otel_errenvelope._observing.pending.MAX_HOLD", 600)
+    monkeypatch.setattr("otel_errenvelope._observing.pending.MAX_KEEP", 600)
 
 
 @pytest.mark.parametrize("method", ["force_flush", "shutdown"])

@@ -42,7 +42,7 @@ def span_from_the_watcher(telemetry):
 
 @pytest.fixture(autouse=True)
 def _no_expiry(monkeypatch):
-    monkeypatch.setattr(f"{PENDING}.MAX_HOLD", 600)
+    monkeypatch.setattr(f"{PENDING}.MAX_KEEP", 600)
 
 
 async def test_the_span_ends_with_the_body_and_keeps_the_stock_end_time(caller, server, telemetry):
@@ -100,7 +100,7 @@ async def test_neither_read_nor_closed(caller, server, telemetry, monkeypatch):
     await caller.renew()
     withheld(server)
     response = await caller.open(server.url)
-    monkeypatch.setattr(f"{PENDING}.MAX_HOLD", 0)
+    monkeypatch.setattr(f"{PENDING}.MAX_KEEP", 0)
     assert ours(span_from_the_watcher(telemetry))["errenvelope.undecoded"] == "too_slow"
     server.go_on.set()
     assert await caller.read(response) == BODY
@@ -247,7 +247,7 @@ ENDINGS = {
         "from gevent import monkey, sleep, spawn; monkey.patch_all()",
         "Simple",
         "spawn(hold).get()\nfrom otel_errenvelope._observing import pending\n"
-        "pending.MAX_HOLD = 0\nwhile pending._pending: sleep(0.01)\nsleep(0)\n"
+        "pending.MAX_KEEP = 0\nwhile pending._pending: sleep(0.01)\nsleep(0)\n"
         "sys.stdout.flush(); os._exit(0)",
     ),
 }

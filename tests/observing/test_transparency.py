@@ -388,7 +388,7 @@ async def test_a_stock_response_hook_can_still_look_at_the_stream(http, server, 
 @pytest.mark.parametrize(
     "broken",
     [
-        "_decoding.documents.parse",
+        "_decoding.bodies.documents.parse",
         "_decoding.decoder.plain_headers",
         "_observing.tracking.TrackedResponse.set_body",
         "_profiles.registry.Registry.origin",
@@ -483,7 +483,9 @@ async def test_a_time_limit_that_strikes_in_a_read_is_not_held_back(
 
 @only("requests", "httpx", "httpx2", "urllib3")
 @pytest.mark.parametrize("kind", [TimeIsUp, TimeoutError])
-@pytest.mark.parametrize("place", ["_decoding.documents.parse", "_telemetry.attributes.of_error"])
+@pytest.mark.parametrize(
+    "place", ["_decoding.bodies.documents.parse", "_telemetry.attributes.of_error"]
+)
 async def test_a_time_limit_that_strikes_in_our_code_is_not_swallowed(
     caller, server, telemetry, monkeypatch, kind, place
 ):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from importlib import metadata
 
-from ..._client import Library
+from ..._client_interface import Library
 from ..._clients import LIBRARIES, is_installed
 from ..._telemetry.stock import is_disabled
 from . import packages, probe
@@ -20,7 +20,7 @@ def traceable() -> list[Library]:
     return [client for client in LIBRARIES.values() if _obstacle(client) is None]
 
 
-def check(result: probe.Result | None) -> Iterator[Finding]:
+def check(result: probe.ProbeResult | None) -> Iterator[Finding]:
     findings = [_obstacle(client) or _judge_call(client, result) for client in LIBRARIES.values()]
     yield from findings
     if not traceable() and all(finding.level != "problem" for finding in findings):
@@ -65,7 +65,7 @@ def _obstacle(client: Library) -> Finding | None:
     return None
 
 
-def _judge_call(client: Library, result: probe.Result | None) -> Finding:
+def _judge_call(client: Library, result: probe.ProbeResult | None) -> Finding:
     name = client.name
     call = result and result.calls.get(name)
     if not call:

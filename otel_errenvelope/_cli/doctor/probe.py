@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from ... import _config
 
 if TYPE_CHECKING:
-    from ..._client import Library
+    from ..._client_interface import Library
 
 #: The attributes that each call's span must have.
 EXPECTED = {"error.code": "DoctorProbe", "request_id": "req_doctor"}
@@ -40,7 +40,7 @@ class Exporter(NamedTuple):
     error: str | None
 
 
-class Call(NamedTuple):
+class ProbeCall(NamedTuple):
     #: The attributes of the stock instrumentor's span, or None if there was no such span.
     attributes: dict[str, str] | None
     #: The version of the library that the stock instrumentor wants, if it refuses this one.
@@ -49,14 +49,14 @@ class Call(NamedTuple):
     warnings: list[str]
 
 
-class Result(NamedTuple):
+class ProbeResult(NamedTuple):
     #: The errors that stopped auto-instrumentation from starting.
     errors: list[str]
     exporters: list[Exporter]
-    calls: dict[str, Call]
+    calls: dict[str, ProbeCall]
 
 
-def run(clients: Sequence[Library]) -> Result:
+def run(clients: Sequence[Library]) -> ProbeResult:
     # The script goes to standard input. That works from a zip too, and imports nothing of this
     # package before OpenTelemetry does.
     script = resources.files(__name__.rpartition(".")[0]).joinpath("probe_script.py").read_bytes()
@@ -75,17 +75,17 @@ def run(clients: Sequence[Library]) -> Result:
                 timeout=_TIMEOUT,
             )
         except subprocess.TimeoutExpired:
-            return Result([f"it had not finished after {_TIMEOUT} s"], [], {})
+            return ProbeResult([f"it had not finished after {_TIMEOUT} s"], [], {})
         except OSError as error:
-            return Result([f"{sys.executable} cannot be started: {error.strerror}"], [], {})
+            return ProbeResult([f"{sys.executable} cannot be started: {error.strerror}"], [], {})
     try:
         found = json.loads(done.stdout.splitlines()[-1])
     except (IndexError, ValueError):
-        return Result([f"the process ended early, with exit code {done.returncode}"], [], {})
-    return Result(
+        return ProbeResult([f"the process ended early, with exit code {done.returncode}"], [], {})
+    return ProbeResult(
         found["errors"],
         [Exporter(*exporter) for exporter in found["exporters"]],
-        {name: Call(**call) for name, call in found["calls"].items()},
+        {name: ProbeCall(**call) for name, call in found["calls"].items()},
     )
 
 

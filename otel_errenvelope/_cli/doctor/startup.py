@@ -8,7 +8,7 @@ from importlib import metadata
 
 from . import packages
 from .findings import Finding
-from .probe import Exporter, Result
+from .probe import Exporter, ProbeResult
 
 _EXPORTER_PACKAGES = {
     "otlp_proto_grpc": "opentelemetry-exporter-otlp-proto-grpc",
@@ -23,7 +23,7 @@ _PROPAGATOR_PACKAGES = {
 }
 
 
-def check(result: Result | None) -> Iterator[Finding]:
+def check(result: ProbeResult | None) -> Iterator[Finding]:
     yield from _propagators()
     if result is None:
         return

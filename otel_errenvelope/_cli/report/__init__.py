@@ -17,7 +17,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 
 from ..._profiles.registry import Registry
-from ..._profiles.tables import suggestion
+from ..._profiles.toml_tables import suggestion
 from ..._text import printable
 from ..output import BadInput, Progress, Report, settings_with
 from . import jaeger, span_files, summary, support

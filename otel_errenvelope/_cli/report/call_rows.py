@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple, get_args
 
 from ... import _url
-from ..._decoding.meanings import by_status
+from ..._decoding.judging.meanings import by_status
 from ..._model import Category, Cause, Fault, usual_fault
 from ..._profiles.registry import Registry
 from ..._telemetry import attributes as ours

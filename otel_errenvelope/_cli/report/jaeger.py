@@ -17,7 +17,7 @@ from urllib.parse import unquote_to_bytes, urlencode
 from urllib.request import Request, urlopen
 
 from ... import _url
-from ..._profiles.tables import suggestion
+from ..._profiles.toml_tables import suggestion
 from ..._text import shortened
 from ..output import BadInput
 from .formatting import counted, iso

@@ -14,7 +14,7 @@ from typing import Any, TypeVar, cast
 
 from aiohttp import ClientResponse, StreamReader
 
-from ..._client import Listener
+from ..._client_interface import Listener
 from ..._model import Body
 from ..._patching import PROXY
 

@@ -21,15 +21,15 @@ from aiohttp import ClientRequest, ClientResponse, StreamReader, client_proto
 from aiohttp.connector import Connection
 from aiohttp.http import HttpProcessingError
 
-from ..._client import Client, Listener, RetrySupport
+from ..._client_interface import Client, Listener, RetrySupport
 from ..._guard import causes, time_limit_in
-from ..._model import Body, Failure, Request, ResponseView
+from ..._model import Body, Request, ResponseView, TransportFailure
 from ..._observing import resends
 from ..._observing.call import observe
 from ..._observing.late_reads import reading_whole_async
 from ..._observing.tracking import pass_on
 from ..._patching import Function, Patch
-from .. import network
+from .. import socket_errors
 from . import body
 
 _HAS_LEFT_POOL = "_errenvelope_has_left_pool"
@@ -85,25 +85,25 @@ class AiohttpClient(Client[ClientResponse]):
         setattr(response, body.LISTENING, content)
         return response
 
-    def failure(self, exception: BaseException) -> Failure | None:
+    def failure(self, exception: BaseException) -> TransportFailure | None:
         if isinstance(exception, asyncio.TimeoutError):
             return _timeout_of(exception)
         if isinstance(exception, aiohttp.ClientHttpProxyError):
-            return network.tunnel_failure(str(exception.status))
+            return socket_errors.tunnel_failure(str(exception.status))
         untrusted = (aiohttp.ClientConnectorCertificateError, aiohttp.ServerFingerprintMismatch)
         if isinstance(exception, untrusted):
-            return network.CERTIFICATE
+            return socket_errors.CERTIFICATE
         if isinstance(exception, aiohttp.ClientConnectorError):
             is_dns = isinstance(exception, _DNS_ERROR)
-            found = network.failed_connect(exception, "dns" if is_dns else "refused")
+            found = socket_errors.failed_connect(exception, "dns" if is_dns else "refused")
             is_proxy = isinstance(exception, aiohttp.ClientProxyConnectionError)
-            return network.through_proxy(found) if is_proxy else found
+            return socket_errors.through_proxy(found) if is_proxy else found
         if isinstance(exception, (aiohttp.ClientOSError, aiohttp.ServerDisconnectedError, _RESET)):
-            return network.lost_connection(exception, Failure("disconnected"))
+            return socket_errors.lost_connection(exception, TransportFailure("disconnected"))
         if isinstance(exception, aiohttp.ClientPayloadError) and "not completed" in str(exception):
-            return Failure("disconnected", may_be_resent=False)
+            return TransportFailure("disconnected", may_be_resent=False)
         is_garbled = any(isinstance(each, HttpProcessingError) for each in causes(exception))
-        return network.GARBLED if is_garbled else None
+        return socket_errors.GARBLED if is_garbled else None
 
     def url_in(self, exception: BaseException) -> str:
         if isinstance(exception, aiohttp.ClientConnectorError):
@@ -138,14 +138,16 @@ class AiohttpClient(Client[ClientResponse]):
 
     def _failure_to_connect(
         self, connector: object, request: ClientRequest, is_late: bool, exception: BaseException
-    ) -> Failure | None:
+    ) -> TransportFailure | None:
         is_cancelled = isinstance(exception, asyncio.CancelledError)
-        failure = Failure("timeout") if is_cancelled and is_late else self.failure(exception)
+        failure = (
+            TransportFailure("timeout") if is_cancelled and is_late else self.failure(exception)
+        )
         if failure is not None and failure.cause == "timeout":
             if isinstance(connector, aiohttp.TCPConnector) and not hasattr(request, _HAS_LEFT_POOL):
-                return network.POOL_TIMEOUT
-            failure = network.CONNECT_TIMEOUT
-        return network.through_proxy(failure) if request.proxy else failure
+                return socket_errors.POOL_TIMEOUT
+            failure = socket_errors.CONNECT_TIMEOUT
+        return socket_errors.through_proxy(failure) if request.proxy else failure
 
     def _starting(self, start: Function) -> Function:
         async def hook(
@@ -164,25 +166,25 @@ class AiohttpClient(Client[ClientResponse]):
                 is_plain = call.count_if_plain(
                     response.status, response.headers, response.raw_headers
                 )
-                if not is_plain and (answer := call.responded(response)):
+                if not is_plain and (recorder := call.responded(response)):
                     _timer_of_failure.set(getattr(response, "_timer", None))
-                    await answer.record_async(response)
+                    await recorder.record_async(response)
                 call.stay_with(response)
             return result
 
         return hook
 
 
-def _timeout_of(exception: asyncio.TimeoutError) -> Failure | None:
+def _timeout_of(exception: asyncio.TimeoutError) -> TransportFailure | None:
     if isinstance(exception, _READ_TIMEOUT):
-        return Failure("timeout")
+        return TransportFailure("timeout")
     # Before 3.10, only its text tells the one from the other.
     is_old = isinstance(exception, aiohttp.ServerTimeoutError) and not _CONNECT_TIMEOUT
     if isinstance(exception, _CONNECT_TIMEOUT) or (is_old and str(exception).startswith("Connect")):
-        return network.CONNECT_TIMEOUT
+        return socket_errors.CONNECT_TIMEOUT
     if exception.args and time_limit_in(exception):
         return None  # The total timeout has no text.
-    return Failure("timeout", may_be_resent=False)
+    return TransportFailure("timeout", may_be_resent=False)
 
 
 def _is_out_of_time(request: ClientRequest, limits: object, began: float) -> bool:

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, cast
 import aiohttp
 from aiohttp import ClientRequest, ClientResponse, ClientSession, payload
 
-from ..._client import Client
+from ..._client_interface import Client
 from ..._guard import warn_once
 from ..._model import PlainRequest, Request
 from ..._observing.call import watcher
@@ -25,7 +25,7 @@ from ..._patching import Function, Patch
 from ..._retry import loop, sdks
 from ..._retry.attempt import Attempt, note_failed, note_unseen
 from ..._retry.config import asked_by_code, config_for, is_setting_on
-from ..._retry.resending import CookieChanges
+from ..._retry.rewinding import CookieChanges
 from ..._retry.sender import AsyncSender
 
 if TYPE_CHECKING:

@@ -23,7 +23,7 @@ class StartAgain(BaseException):
     """Leaves the auth flow and skips the response hooks, on the way up to the next attempt."""
 
 
-class _Answer(NamedTuple):
+class _HopResult(NamedTuple):
     """How one of the flow's requests ended."""
 
     is_to_copy: bool
@@ -58,7 +58,7 @@ class AuthFlow:
         self._rewinder = rewinder_of(request)
 
     def begin_run(self) -> Request:
-        self._answers: list[_Answer] = []
+        self._answers: list[_HopResult] = []
         self._copy = copy = copy_of(self._request)
         if self._failed is not None:
             if self._rewinder is not None:
@@ -99,7 +99,7 @@ class AuthFlow:
         sender.renew_auth = partial(self._renew, call)
 
     def note_answer(self, request: Request, response: Response) -> None:
-        self._answers.append(_Answer(request is self._copy, response.status_code))
+        self._answers.append(_HopResult(request is self._copy, response.status_code))
 
     def _renew(self, call: RetriedCall[Response], resend: Request, sender: HttpxSender) -> None:
         if not self._can_start_again(call, sender):

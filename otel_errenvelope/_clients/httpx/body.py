@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 import anyio
 
-from ..._client import MAX_WAIT, Listener
+from ..._client_interface import MAX_WAIT, Listener
 from ..._guard import Guard, may_be_time_limit, time_limit_in
 from ..._model import Body
 from ..._observing.call import ARRIVAL_WAIT
-from .arrived import PIECE, Collected
-from .arrived import peek as peek
-from .arrived import wait_for_body as wait_for_body
+from .peeking import PIECE, Collected
+from .peeking import peek as peek
+from .peeking import wait_for_body as wait_for_body
 
 if TYPE_CHECKING:
     from httpx import AsyncByteStream, SyncByteStream
@@ -31,7 +31,7 @@ class _StreamWrapper:
         return getattr(self._source, name)  # httpx2 keeps `elapsed` on the stream.
 
 
-class _Replay(_StreamWrapper):
+class _ReplayBase(_StreamWrapper):
     """The chunks that were read ahead, then the failure that was met, then the rest."""
 
     _failure: Exception | None = None
@@ -59,7 +59,7 @@ class _Replay(_StreamWrapper):
             raise failure
 
 
-class ReplayStream(_Replay):
+class ReplayStream(_ReplayBase):
     def read_ahead(self, limit: int, length: int | None) -> Body:
         self._rest: Iterator[bytes] = iter(self._source)
         collected = Collected(limit, MAX_WAIT)
@@ -84,7 +84,7 @@ class ReplayStream(_Replay):
         self._source.close()
 
 
-class AsyncReplayStream(_Replay):
+class AsyncReplayStream(_ReplayBase):
     """It is no generator, since callers may abandon it."""
 
     _is_reading = False

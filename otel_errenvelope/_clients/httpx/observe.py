@@ -14,17 +14,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, TypeVar, cast
 
 from ... import _state
-from ..._client import Client, Library, Listener, RetrySupport
+from ..._client_interface import Client, Library, Listener, RetrySupport
 from ..._guard import Guard, causes, time_limit_in
-from ..._model import Body, Failure, HeaderPairs, PlainRequest, Request, ResponseView
+from ..._model import Body, HeaderPairs, PlainRequest, Request, ResponseView, TransportFailure
 from ..._observing.call import Call, Relay, observe
 from ..._observing.late_reads import reading_whole, reading_whole_async
 from ..._observing.tracking import TrackedResponse, leave_on
 from ..._patching import PROXY, Function, Patch
 from ..._telemetry import stock
-from .. import network
+from .. import socket_errors
 from . import body
-from .sending import current_send, noting_send, noting_send_async, reading_by
+from .send_options import current_send, noting_send, noting_send_async, reading_by
 
 if TYPE_CHECKING:
     import httpx
@@ -132,35 +132,35 @@ class HttpxClient(Client["httpx.Response"]):
         response.stream = cast("httpx.SyncByteStream", kind(response.stream, listener))
         return response.stream
 
-    def failure(self, exception: BaseException) -> Failure | None:
+    def failure(self, exception: BaseException) -> TransportFailure | None:
         module = self.module
         if not isinstance(exception, module.RequestError) or time_limit_in(exception):
             return None
         if (claimed := self._failure_to_connect(exception)) is not None:
             is_own = type(exception.__cause__).__module__.startswith("httpcore")
-            return claimed if is_own else network.relabelled(exception, claimed)
+            return claimed if is_own else socket_errors.relabelled(exception, claimed)
         if isinstance(exception, module.TimeoutException):
-            return Failure("timeout")
+            return TransportFailure("timeout")
         if isinstance(exception, module.ReadError | module.WriteError):
-            found = network.lost_connection(exception, Failure("disconnected"))
-            return found or Failure("disconnected")  # httpx wraps nothing of the caller's.
+            found = socket_errors.lost_connection(exception, TransportFailure("disconnected"))
+            return found or TransportFailure("disconnected")  # httpx wraps nothing of the caller's.
         if isinstance(exception, module.RemoteProtocolError):
             has_hung_up = any(sign in str(exception) for sign in _SIGNS_OF_HANGING_UP)
-            return Failure("disconnected" if has_hung_up else "protocol")
-        return network.GARBLED if isinstance(exception, module.DecodingError) else None
+            return TransportFailure("disconnected" if has_hung_up else "protocol")
+        return socket_errors.GARBLED if isinstance(exception, module.DecodingError) else None
 
-    def _failure_to_connect(self, exception: BaseException) -> Failure | None:
+    def _failure_to_connect(self, exception: BaseException) -> TransportFailure | None:
         """Classify the exceptions whose class says that nothing was sent. Others give None."""
         module = self.module
         if isinstance(exception, module.PoolTimeout):
-            return network.POOL_TIMEOUT
+            return socket_errors.POOL_TIMEOUT
         if isinstance(exception, module.ConnectTimeout):
-            return network.CONNECT_TIMEOUT
+            return socket_errors.CONNECT_TIMEOUT
         if isinstance(exception, module.ConnectError):
             is_dropped = any(type(each).__name__ in _DROPPED for each in causes(exception))
-            return network.failed_connect(exception, "tls" if is_dropped else "refused")
+            return socket_errors.failed_connect(exception, "tls" if is_dropped else "refused")
         is_from_proxy = isinstance(exception, module.ProxyError)
-        return network.tunnel_failure(str(exception)) if is_from_proxy else None
+        return socket_errors.tunnel_failure(str(exception)) if is_from_proxy else None
 
     def url_in(self, exception: BaseException) -> str:
         return str(getattr(_request_in(exception), "url", ""))
@@ -190,10 +190,10 @@ class HttpxClient(Client["httpx.Response"]):
                 except Exception as exception:
                     call.failed(exception, partial(self._failure_in, transport, request))
                     raise
-                if not _is_plain(call, response) and (answer := call.responded(response)):
-                    _note_proxy(transport, answer.tracked)
-                    answer.record(response, reading_by(transport, response))
-                    _note_stream(request, answer.tracked)
+                if not _is_plain(call, response) and (recorder := call.responded(response)):
+                    _note_proxy(transport, recorder.tracked)
+                    recorder.record(response, reading_by(transport, response))
+                    _note_stream(request, recorder.tracked)
                 call.stay_with(response)
             return response
 
@@ -211,10 +211,10 @@ class HttpxClient(Client["httpx.Response"]):
                 except Exception as exception:
                     call.failed(exception, partial(self._failure_in, transport, request))
                     raise
-                if not _is_plain(call, response) and (answer := call.responded(response)):
-                    _note_proxy(transport, answer.tracked)
-                    await answer.record_async(response, reading_by(transport, response))
-                    _note_stream(request, answer.tracked)
+                if not _is_plain(call, response) and (recorder := call.responded(response)):
+                    _note_proxy(transport, recorder.tracked)
+                    await recorder.record_async(response, reading_by(transport, response))
+                    _note_stream(request, recorder.tracked)
                 call.stay_with(response)
             return response
 
@@ -222,7 +222,7 @@ class HttpxClient(Client["httpx.Response"]):
 
     def _failure_in(
         self, transport: object, request: httpx.Request, exception: BaseException
-    ) -> Failure | None:
+    ) -> TransportFailure | None:
         """Only a transport's pool knows of its proxy.
 
         https://github.com/encode/httpcore/blob/master/httpcore/_sync/http_proxy.py
@@ -231,9 +231,11 @@ class HttpxClient(Client["httpx.Response"]):
             return None  # It is that of a download which is piped into this request.
         pool, failure = getattr(transport, "_pool", None), self.failure(exception)
         is_built_in = isinstance(transport, self._built_in_transports)
-        if failure is not None and not is_built_in and network.is_bare(exception):
-            return network.as_sent(failure)  # Only somebody's transport says that nothing was sent.
-        return network.through_proxy(failure) if hasattr(pool, "_proxy_url") else failure
+        if failure is not None and not is_built_in and socket_errors.is_bare(exception):
+            return socket_errors.as_sent(
+                failure
+            )  # Only somebody's transport says that nothing was sent.
+        return socket_errors.through_proxy(failure) if hasattr(pool, "_proxy_url") else failure
 
     def _choosing(self, transport_for_url: Function) -> Function:
         """Every request passes here, with whatever transport its client was given."""

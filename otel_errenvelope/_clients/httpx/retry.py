@@ -13,15 +13,15 @@ from contextvars import ContextVar
 from functools import partial
 from typing import TYPE_CHECKING, TypeVar, cast
 
-from ... import _client
+from ... import _client_interface
 from ..._observing.call import Untraced
 from ..._patching import Function, Patch, restore, with_arguments
 from ..._retry import loop
 from ..._retry.attempt import note_failed, note_unseen
 from ..._retry.config import RetryConfig, config_for
 from .auth import AuthFlow, StartAgain, gains_by_starting_again
+from .send_options import current_send
 from .sender import AsyncHttpxSender, HttpxSender, SyncHttpxSender
-from .sending import current_send
 
 if TYPE_CHECKING:
     from httpx import AsyncClient, Auth, Client, Request, Response
@@ -35,7 +35,9 @@ _flow: ContextVar[AuthFlow | None] = ContextVar("otel_errenvelope_auth_flow", de
 
 
 class ClientRetries:
-    def __init__(self, client: _client.Client[Response], shared_hooks: list[Patch]) -> None:
+    def __init__(
+        self, client: _client_interface.Client[Response], shared_hooks: list[Patch]
+    ) -> None:
         self._client = client
         module = sys.modules[client.library.name]
         self._hop = Patch(module, "Client._send_single_request", self._sending)

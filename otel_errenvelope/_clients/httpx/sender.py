@@ -15,13 +15,13 @@ from typing import TYPE_CHECKING, Protocol, cast, runtime_checkable
 import anyio  # It comes with httpx, and serves asyncio and trio alike.
 
 from ... import _model
-from ..._client import Client
+from ..._client_interface import Client
 from ..._guard import causes
 from ..._patching import Function
 from ..._retry.attempt import Attempt
-from ..._retry.resending import BodyRewinder, CookieChanges
+from ..._retry.rewinding import BodyRewinder, CookieChanges
 from ..._retry.sender import AsyncSender, Sender, SyncSender, with_wrapped
-from .. import network
+from .. import socket_errors
 
 if TYPE_CHECKING:
     import httpx
@@ -130,7 +130,7 @@ class HttpxSender(Sender["Response"]):
         if (exception := attempt.exception) is not None:
             modules = (type(cause).__module__ for cause in causes(exception))
             is_from_httpcore = any(module.startswith("httpcore") for module in modules)
-            return not is_from_httpcore and network.is_evidence_about(exception, self.url)
+            return not is_from_httpcore and socket_errors.is_evidence_about(exception, self.url)
         return attempt.response is not None and "network_stream" not in attempt.response.extensions
 
     def is_retried_by_others(self, failure: Response | Exception) -> bool:

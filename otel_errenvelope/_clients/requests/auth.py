@@ -13,7 +13,7 @@ from requests import PreparedRequest, Request, Session
 from requests.auth import HTTPBasicAuth
 
 from ... import _url
-from ..._retry.resending import BodyRewinder
+from ..._retry.rewinding import BodyRewinder
 from ..._retry.safety import has_keys
 
 Prepare = Callable[[Request], PreparedRequest]

@@ -19,26 +19,34 @@ from requests.adapters import BaseAdapter, HTTPAdapter
 from urllib3 import HTTPResponse, Retry
 from urllib3.exceptions import HTTPError, ProtocolError
 
-from ..._client import Client, Listener, RetrySupport
+from ..._client_interface import Client, Listener, RetrySupport
 from ..._guard import causes, time_limit_in
-from ..._model import Body, Failure, HeaderPairs, Headers, PlainRequest, Request, ResponseView
-from ..._observing.answer import Reading
+from ..._model import (
+    Body,
+    HeaderPairs,
+    Headers,
+    PlainRequest,
+    Request,
+    ResponseView,
+    TransportFailure,
+)
 from ..._observing.call import CALL, Call, Relay, observe
-from ..._observing.failures import NO_RESPONSE
+from ..._observing.no_response import NO_RESPONSE
+from ..._observing.response_recorder import ReadTiming
 from ..._patching import Function, Patch
 from ..._telemetry import stock
 from ..._telemetry.contrib import is_http_instrumentation_enabled
-from .. import files, network, urllib3
+from .. import file_reads, socket_errors, urllib3
 
 # What each exception means if it wraps none of urllib3's, as when a mock or an adapter made it.
 _FAILURES = {
-    exceptions.SSLError: network.REJECTED_TLS,
-    exceptions.ProxyError: Failure("proxy", may_be_resent=False),
-    exceptions.ConnectTimeout: network.CONNECT_TIMEOUT,
-    exceptions.Timeout: Failure("timeout"),
-    exceptions.ConnectionError: Failure("disconnected"),
-    exceptions.ChunkedEncodingError: Failure("disconnected"),
-    exceptions.ContentDecodingError: network.GARBLED,
+    exceptions.SSLError: socket_errors.REJECTED_TLS,
+    exceptions.ProxyError: TransportFailure("proxy", may_be_resent=False),
+    exceptions.ConnectTimeout: socket_errors.CONNECT_TIMEOUT,
+    exceptions.Timeout: TransportFailure("timeout"),
+    exceptions.ConnectionError: TransportFailure("disconnected"),
+    exceptions.ChunkedEncodingError: TransportFailure("disconnected"),
+    exceptions.ContentDecodingError: socket_errors.GARBLED,
 }
 _SUCCESSES = range(200, 300)
 
@@ -92,18 +100,18 @@ class RequestsClient(Client[Response]):
 
     def peek(self, response: Response, limit: int, seconds: float) -> Body:
         if _is_used_up(response):
-            return files.UNREADABLE
+            return file_reads.UNREADABLE
         if isinstance(response.raw, HTTPResponse):
             return urllib3.peek(response.raw, limit, seconds)
-        return files.rest_of_file(response.raw, limit)
+        return file_reads.rest_of_file(response.raw, limit)
 
     def listen(self, response: Response, listener: Listener) -> object:
         if _is_used_up(response):
             listener.fail(None)  # A hook has iterated over the body, and kept it to itself.
         source = response.raw if isinstance(response.raw, HTTPResponse) else response
-        return files.listen(source, listener)
+        return file_reads.listen(source, listener)
 
-    def failure(self, exception: BaseException) -> Failure | None:
+    def failure(self, exception: BaseException) -> TransportFailure | None:
         wrapped = next(iter(exception.args), None)
         usual = next((each for cls, each in _FAILURES.items() if isinstance(exception, cls)), None)
         if usual is None:  # requests lets some of urllib3's through, and `raw` raises no others.
@@ -114,7 +122,7 @@ class RequestsClient(Client[Response]):
             return None
         if isinstance(wrapped, HTTPError):
             return urllib3.failure_of(wrapped)
-        return network.relabelled(exception, usual)
+        return socket_errors.relabelled(exception, usual)
 
     def url_in(self, exception: BaseException) -> str:
         return str(getattr(vars(exception).get("request"), "url", None) or "")
@@ -170,16 +178,16 @@ class RequestsClient(Client[Response]):
                 # A `Response` that failed is false, so `or` would pass it over.
                 found = getattr(failure, "response", None)
                 # As with `raise_for_status()` in a hook, requests will not read the body now.
-                listener = self._report(hook_data if found is None else found, Reading.IF_EVER)
+                listener = self._report(hook_data if found is None else found, ReadTiming.IF_EVER)
                 if listener is not None and not kwargs.get("stream"):
                     listener.close()
                 raise
             finally:
                 _was_plain.set(None)
             if kwargs.get("stream"):
-                self._report(response, Reading.IF_EVER)
+                self._report(response, ReadTiming.IF_EVER)
             elif not was_plain or getattr(response, "status_code", None) not in _SUCCESSES:
-                self._report(response, Reading.IN_SPAN)
+                self._report(response, ReadTiming.IN_SPAN)
             return response
 
         return dispatch_hook
@@ -190,7 +198,7 @@ class RequestsClient(Client[Response]):
             view = ResponseView(response.status_code, _pairs_of(response.headers))
             Relay(self, self.request_of(response)).count(view)
 
-    def _report(self, response: object, reading: Reading) -> Listener | None:
+    def _report(self, response: object, reading: ReadTiming) -> Listener | None:
         if not isinstance(response, Response) or not isinstance(response.status_code, int):
             return None  # It is a mock.
         request = response.request or self.request_of(response)
@@ -201,24 +209,24 @@ class RequestsClient(Client[Response]):
             hooks = getattr(request, "hooks", None)
             call.redirected(lambda hop: getattr(hop, "hooks", None) is hooks)
             return None
-        if reading is Reading.IF_EVER:
+        if reading is ReadTiming.IF_EVER:
             call.stay_with(response)
-        if (answer := call.responded(response)) is None:
+        if (recorder := call.responded(response)) is None:
             return None
         to_proxy = getattr(getattr(response.raw, "_pool", None), "proxy_headers", None)
         if to_proxy and isinstance(to_proxy, dict):
-            answer.tracked.add_request_headers(to_proxy.items())
-        answer.record(response, reading)
-        return answer.tracked.listener
+            recorder.tracked.add_request_headers(to_proxy.items())
+        recorder.record(response, reading)
+        return recorder.tracked.listener
 
     def _iterating(self, iter_content: Function) -> Function:
         def hook(response: Response, *args: object, **kwargs: object) -> Iterator[object]:
             chunks: Iterator[object] = iter_content(response, *args, **kwargs)
-            reads: files.Reads | None = getattr(response, files.READS, None)
+            reads: file_reads.Reads | None = getattr(response, file_reads.READS, None)
             if reads is not None and reads.is_ready:
                 # requests decompresses only through the `stream` method of `raw`.
                 chunks = reads.iterate(chunks, hasattr(response.raw, "stream"))
-            return files.until_broken(chunks, response, self._report_broken)
+            return file_reads.until_broken(chunks, response, self._report_broken)
 
         return hook
 
@@ -229,7 +237,7 @@ class RequestsClient(Client[Response]):
             call.broken_off(response, exception)
 
     def _closing(self, close: Function) -> Function:
-        return files.closing(self, close)
+        return file_reads.closing(self, close)
 
 
 class _Retrying(Call[Response]):

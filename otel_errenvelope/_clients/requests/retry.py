@@ -25,7 +25,7 @@ from requests import PreparedRequest, Request, Response, Session
 from requests.adapters import BaseAdapter, HTTPAdapter
 from requests.hooks import dispatch_hook
 
-from ..._client import Client
+from ..._client_interface import Client
 from ..._guard import Guard
 from ..._patching import PROXY, Function, Patch, package_of, restore, with_arguments
 from ..._retry import loop

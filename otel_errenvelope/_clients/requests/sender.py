@@ -11,13 +11,13 @@ from requests import PreparedRequest, Response, exceptions
 from requests.cookies import RequestsCookieJar, extract_cookies_to_jar, get_cookie_header
 from urllib3 import Retry
 
-from ..._client import Client
+from ..._client_interface import Client
 from ..._guard import causes
 from ..._model import Headers, Request
 from ..._retry.attempt import Attempt
-from ..._retry.resending import BodyRewinder, CookieChanges
+from ..._retry.rewinding import BodyRewinder, CookieChanges
 from ..._retry.sender import SyncSender, with_wrapped
-from .. import network
+from .. import socket_errors
 from .auth import RenewAuth, copy_of, with_own_hooks
 
 # The attribute in which a session or an adapter counts how often it was closed. Both can be used
@@ -151,7 +151,7 @@ class AdapterSender(SyncSender[Response]):
         response, exception = attempt.response, attempt.exception
         if response is not None and response.url not in (None, self.url):
             return False
-        if exception is not None and not network.is_evidence_about(exception, self.url):
+        if exception is not None and not socket_errors.is_evidence_about(exception, self.url):
             return False
         shown = self.requests_shown_by(attempt)
         return all(self.is_copy(each) and each.method == self.method for each in shown)

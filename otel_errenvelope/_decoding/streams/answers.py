@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable
 
 from .events import ErrorEvent, may_hold_error, parse_payload
-from .kinds import SOMETHING, Kind, Shape
+from .kinds import SOMETHING, EventKind, Shape
 
 #: A ping, or the verdict of a content filter, may come before the event that shows the kind.
 _FIRST_EVENTS = 4
@@ -15,15 +15,15 @@ _FIRST_EVENTS = 4
 _DONE = b"[DONE]"
 
 
-class Answer:
+class AnswerProgress:
     """Wherever it cannot tell, it takes the answer for a whole one."""
 
     #: If the stream ended here, a part of it would be missing.
     is_unfinished = False
-    _kind: Kind | None = None
+    _kind: EventKind | None = None
     _hint: re.Pattern[bytes] | None = None
 
-    def __init__(self, kinds: Iterable[Kind]) -> None:
+    def __init__(self, kinds: Iterable[EventKind]) -> None:
         self._kinds = kinds
         self._tries_left = _FIRST_EVENTS
 
@@ -58,7 +58,7 @@ class Answer:
                 return ErrorEvent({"error": reason, "status": status})
         return None
 
-    def _recognise(self, event: object) -> Kind | None:
+    def _recognise(self, event: object) -> EventKind | None:
         self._tries_left -= 1
         for kind in self._kinds:
             if _has_shape(event, kind.starts):

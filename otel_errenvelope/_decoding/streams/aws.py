@@ -6,7 +6,7 @@ import struct
 import zlib
 
 from . import kinds
-from .answers import Answer
+from .answers import AnswerProgress
 from .events import ErrorEvent, parse_payload
 
 #: A message's total length, the length of its headers, and a checksum of those two.
@@ -20,7 +20,7 @@ class EventStreamReader:
     """Keeps the first `limit` bytes of each message, and counts the rest as they go by."""
 
     def __init__(self, limit: int) -> None:
-        self.answer = Answer(kinds.IN_AWS_EVENTS)
+        self.answer = AnswerProgress(kinds.IN_AWS_EVENTS)
         self._limit = limit
         self._message = bytearray()
         #: How much of the present message is still to come; 0 until its prelude is whole.
@@ -85,7 +85,7 @@ def _lengths(data: bytes | bytearray, start: int) -> tuple[int, int]:
     return total, headers_end
 
 
-def _after_plain_messages(chunk: bytes, position: int, answer: Answer) -> int:
+def _after_plain_messages(chunk: bytes, position: int, answer: AnswerProgress) -> int:
     """Pass over whole messages whose headers cannot be those of an error, a start or an ending."""
     while position + _PRELUDE.size <= len(chunk):
         total, headers_end = _lengths(chunk, position)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from ..compression import PIECE, Corrupt, Decompressor, Unreadable, encodings_in
+from ..bodies.compression import PIECE, Corrupt, Decompressor, Unreadable, encodings_in
 from .events import ErrorEvent
 from .reader import StreamReader
 

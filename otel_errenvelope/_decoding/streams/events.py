@@ -12,8 +12,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from ..._model import Body
-from .. import documents
-from ..envelope import plain_key
+from ..bodies import documents
+from ..fields.envelope import plain_key
 
 # A key or a value that names an error, but not the `"error": null` that some send in each event.
 _NAMES_ERROR = re.compile(rb'(?:rror(?:s|Detail)?|RROR|\.failed)"(?!\s{0,8}:\s{0,8}null)')

@@ -15,7 +15,7 @@ Shape = Mapping[str, object]
 SOMETHING = object()
 
 
-class Failure(NamedTuple):
+class EventFailure(NamedTuple):
     """A field whose value is the reason why the model gave up."""
 
     path: str
@@ -24,7 +24,7 @@ class Failure(NamedTuple):
     status: int
 
 
-class Kind(NamedTuple):
+class EventKind(NamedTuple):
     #: One of a stream's first events has one of these shapes.
     starts: tuple[Shape, ...]
     #: After an event of one of these shapes, the stream may end.
@@ -34,11 +34,11 @@ class Kind(NamedTuple):
     hint: bytes
     #: An event's type alone tells whether it is an ending.
     ends_by_type: bool = False
-    failures: tuple[Failure, ...] = ()
+    failures: tuple[EventFailure, ...] = ()
 
 
 # https://github.com/openai/openai-python/blob/main/src/openai/types/chat/chat_completion_chunk.py
-_CHAT = Kind(
+_CHAT = EventKind(
     # Snowflake Cortex has `choices.delta` too, but neither of these, and does not mark its end.
     starts=(
         {"object": "chat.completion.chunk"},
@@ -51,14 +51,14 @@ _CHAT = Kind(
     hint=rb'_reason"(?!:null)\s*:\s*(?:"[^"]|[^n"\s])',
     failures=(
         # https://github.com/groq/groq-python/blob/main/src/groq/types/chat/chat_completion_chunk.py
-        Failure("x_groq.error", SOMETHING, 500),
+        EventFailure("x_groq.error", SOMETHING, 500),
         # https://api-docs.deepseek.com/api/create-chat-completion
-        Failure("choices.finish_reason", "insufficient_system_resource", 503),
+        EventFailure("choices.finish_reason", "insufficient_system_resource", 503),
     ),
 )
 
 # https://github.com/openai/openai-python/tree/main/src/openai/types/responses
-_RESPONSES = Kind(
+_RESPONSES = EventKind(
     starts=({"type": "response.created", "response": dict},),
     endings=(
         {"type": "response.completed"},
@@ -71,7 +71,7 @@ _RESPONSES = Kind(
 )
 
 # https://github.com/anthropics/anthropic-sdk-python/blob/main/src/anthropic/_streaming.py
-_MESSAGES = Kind(
+_MESSAGES = EventKind(
     # Other feeds have a `message_start` too, and end in their own way.
     starts=(
         {"type": "message_start", "message.type": "message"},
@@ -83,14 +83,14 @@ _MESSAGES = Kind(
 )
 
 # https://github.com/googleapis/python-genai/blob/main/google/genai/types.py
-_GEMINI = Kind(
+_GEMINI = EventKind(
     starts=({"candidates.content": dict},),
     endings=({"candidates.finishReason": SOMETHING}, {"promptFeedback.blockReason": SOMETHING}),
     hint=rb'Reason"',
 )
 
 # https://github.com/cohere-ai/cohere-python/blob/main/src/cohere/v2/types/v2chat_stream_response.py
-_COHERE = Kind(
+_COHERE = EventKind(
     starts=(
         {"type": "message-start", "delta": dict},
         {"type": "content-delta", "delta.message": dict},
@@ -100,11 +100,11 @@ _COHERE = Kind(
     hint=rb"message-end",
     ends_by_type=True,
     # https://github.com/cohere-ai/cohere-python/blob/main/src/cohere/types/chat_finish_reason.py
-    failures=(Failure("delta.finish_reason", "TIMEOUT", 504),),
+    failures=(EventFailure("delta.finish_reason", "TIMEOUT", 504),),
 )
 
 # https://github.com/ollama/ollama-python/blob/main/ollama/_types.py
-_OLLAMA = Kind(
+_OLLAMA = EventKind(
     starts=(
         {"model": str, "done": False, "message": dict},
         {"model": str, "done": False, "response": str},
@@ -114,7 +114,7 @@ _OLLAMA = Kind(
 )
 
 # https://docs.aws.amazon.com/bedrock/latest/APIReference/API_runtime_ConverseStreamOutput.html
-_CONVERSE = Kind(
+_CONVERSE = EventKind(
     starts=({"type": "messageStart"},),
     endings=({"type": "messageStop"},),
     hint=rb"messageStop",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Protocol
 
-from .answers import Answer
+from .answers import AnswerProgress
 from .events import ErrorEvent
 
 
@@ -15,7 +15,7 @@ class StreamReader(Protocol):
     """
 
     #: After `close`, it tells whether the stream has stopped short.
-    answer: Answer
+    answer: AnswerProgress
 
     def feed(self, chunk: bytes) -> ErrorEvent | None:
         """Take the next bytes, split anywhere, and return the first error that they complete."""

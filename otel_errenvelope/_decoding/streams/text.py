@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from . import events, kinds
-from .answers import Answer
+from .answers import AnswerProgress
 from .events import ErrorEvent
 
 _BOM = b"\xef\xbb\xbf"
@@ -19,10 +19,10 @@ class _LineReader:
 
     #: What ends an event, once every line ending is a line feed.
     _terminator: bytes
-    _kinds: tuple[kinds.Kind, ...]
+    _kinds: tuple[kinds.EventKind, ...]
 
     def __init__(self, limit: int) -> None:
-        self.answer = Answer(self._kinds)
+        self.answer = AnswerProgress(self._kinds)
         self._limit = limit
         self._line = bytearray()
         self._after_carriage_return = False

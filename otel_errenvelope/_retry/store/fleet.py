@@ -9,7 +9,7 @@ from ..table import Countdowns
 from .connection import PATIENCE, TOO_SLOW
 from .holds import SharedHolds
 from .link import Link
-from .outbox import Answer, Deposit, Hold, Withdrawal, is_in_event_loop
+from .outbox import Deposit, Hold, TokenReply, Withdrawal, is_in_event_loop
 from .script import LOW_BUDGET, Notice
 
 # All in seconds.
@@ -58,7 +58,7 @@ class Fleet:
         """Whether a token was granted, or `None` if the store cannot say."""
         if self._refused_hosts.left(host):
             return False
-        answer = Answer()
+        answer = TokenReply()
         if self._link.send(Withdrawal(host, answer)) and not answer.wait(PATIENCE):
             self._link.fail(TOO_SLOW)
         return self._note(host, answer.granted)
@@ -66,7 +66,7 @@ class Fleet:
     async def withdraw_async(self, host: str) -> bool | None:
         if self._refused_hosts.left(host):
             return False
-        answer = Answer()
+        answer = TokenReply()
         if self._link.send(Withdrawal(host, answer)) and not await answer.wait_async(PATIENCE):
             self._link.fail(TOO_SLOW)
         return self._note(host, answer.granted)

@@ -15,8 +15,8 @@ from ..._url import shown_store_url
 from . import script
 from .connection import Connection, StoreError, problem_of
 from .holds import SharedHolds
-from .outbox import Batch, CatchUp, Message, Outbox, is_in_event_loop
-from .script import Notice, Result, Update
+from .outbox import CatchUp, Message, Outbox, UpdateBatch, is_in_event_loop
+from .script import Notice, ScriptResult, Update
 
 # All in seconds.
 #: How often an idle thread looks up, to report successes or to see that the link is closed.
@@ -144,7 +144,7 @@ class Link:
         connection.close()
         self._sender_ended.set()
 
-    def _deliver(self, connection: Connection, batch: Batch) -> None:
+    def _deliver(self, connection: Connection, batch: UpdateBatch) -> None:
         update = batch.update
         is_recovering = update.wants_notices and not self.is_up
         if is_recovering:
@@ -174,7 +174,7 @@ class Link:
         notices = [self._holds.notice_of(key) for key in self._failed_hold_keys]
         script.try_out(connection, self._failed_hosts, notices)
 
-    def _run(self, connection: Connection, update: Update) -> Result:
+    def _run(self, connection: Connection, update: Update) -> ScriptResult:
         from redis import exceptions
 
         try:

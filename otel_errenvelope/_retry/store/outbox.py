@@ -18,7 +18,7 @@ from .script import Update
 _MAX_MESSAGES = 10_000
 
 
-class Answer:
+class TokenReply:
     """Carries the store's answer to a caller: a thread, or a task of either kind."""
 
     def __init__(self) -> None:
@@ -71,7 +71,7 @@ class Answer:
 
 class Withdrawal(NamedTuple):
     host: str
-    answer: Answer
+    answer: TokenReply
 
 
 class Deposit(NamedTuple):
@@ -91,7 +91,7 @@ Message = Withdrawal | Deposit | Hold | CatchUp
 
 
 @dataclass
-class Batch:
+class UpdateBatch:
     """The messages that go in one run of the script."""
 
     update: Update = field(default_factory=Update)
@@ -154,9 +154,9 @@ class Outbox:
         self._successes.update(host, add_one)
         return count
 
-    def take(self, seconds: float) -> Batch:
+    def take(self, seconds: float) -> UpdateBatch:
         """All that is there, after waiting up to this long for a message."""
-        batch = Batch()
+        batch = UpdateBatch()
         self._signal.acquire(timeout=seconds)
         for _ in range(len(self._messages)):
             batch.add(self._messages.popleft())

@@ -123,14 +123,14 @@ class Update:
     wants_notices: bool = False
 
 
-class Result(NamedTuple):
+class ScriptResult(NamedTuple):
     #: The tokens taken, by host.
     granted: dict[str, int]
     #: All that are in force, if they were wanted.
     notices: list[Notice]
 
 
-def run(connection: Connection, update: Update) -> Result:
+def run(connection: Connection, update: Update) -> ScriptResult:
     from redis.exceptions import NoScriptError
 
     keys = [_NOTICES_KEY, *(_BUDGET_KEY + host for host in update.budgets)]
@@ -146,7 +146,7 @@ def run(connection: Connection, update: Update) -> Result:
     match reply:
         case [list(granted), list(texts)]:
             notices = list(filter(None, map(parse_notice, texts)))
-            return Result(dict(zip(update.budgets, map(int, granted), strict=True)), notices)
+            return ScriptResult(dict(zip(update.budgets, map(int, granted), strict=True)), notices)
     raise ValueError("not the script's reply")
 
 

@@ -1,0 +1,180 @@
+"""Reads the files that hold many calls: a browser's HAR, and VCR cassettes.
+
+HAR: http://www.softwareishard.com/blog/har-12-spec/
+vcrpy's cassettes: https://github.com/kevin1024/vcrpy/blob/master/vcr/serialize.py
+Those of Ruby's VCR and of Betamax: https://docs.rs/vcr-cassette
+"""
+
+from __future__ import annotations
+
+import base64
+import re
+import textwrap
+from importlib import import_module
+from typing import Any, NamedTuple
+from urllib.parse import urlencode
+
+from ..._decoding.bodies.documents import JSON
+from ..output import BadInput
+from . import pasted
+from .saved_responses import Saved
+
+_HAR, _CASSETTE = "HAR file", "VCR cassette"
+# This also knows a file that no longer parses.
+_HAR_START = r'(?s)\W{0,99}(?:log\W{1,99}(?:version|creator|pages|entries)\W|.*?"startedDateTime")'
+_JSON_CASSETTE = r'"(?:http_)?interactions"\s*:\s*\[\s*\{\s*"(?:request|response|recorded_at)"'
+_YAML_CASSETTE = r"(?m)^ *(?:http_)?interactions:\s*(?:\[\]|- )"
+_HAR_KEY = "startedDateTime"
+_FIRST_LOOK = 1 << 16
+
+
+class Recording(NamedTuple):
+    kind: str
+    entries: list[Saved]
+
+
+def read(text: str) -> Recording | None:
+    """`None` if the text is neither. No complaint repeats any of it, since it holds secrets."""
+    text = pasted.unwrap_body(text).text
+    start = text[:_FIRST_LOOK].lstrip()
+    if start.startswith(("{", "[")):
+        kind, entries = _json_entries(text.strip())
+    elif start.startswith("HTTP/"):
+        return None
+    elif after_prose := re.search(r'(?m)^\{\s*"log"\s*:\s*\{', text[:_FIRST_LOOK]):
+        kind, entries = _json_entries(text[after_prose.start() :])
+    elif re.search(_YAML_CASSETTE, start):
+        kind, entries = _CASSETTE, _interactions(_yaml(textwrap.dedent(text)))
+    else:
+        return None
+    if kind is None:
+        return None
+    if not isinstance(entries, list):
+        raise BadInput(f"this {kind} has no list of entries")
+    saved = []
+    for number, entry in enumerate(entries, 1):
+        try:
+            saved.append(_entry(entry))
+        except ValueError as error:
+            raise BadInput(f"entry {number} of this {kind} {error}") from None
+    return Recording(kind, saved)
+
+
+def _json_entries(text: str) -> tuple[str | None, object]:
+    start = text[:_FIRST_LOOK]
+    kind = _CASSETTE if re.search(_JSON_CASSETTE, start) else None
+    kind = _HAR if re.match(_HAR_START, start) else kind
+    if kind is None and '"entries"' not in text:
+        return None, None
+    try:
+        document = JSON.raw_decode(text)[0]
+    except (ValueError, RecursionError):
+        if kind is None:
+            return None, None
+        raise BadInput(f"this {kind} {pasted.json_fault(text)}; export it again") from None
+    if kind == _CASSETTE:
+        return kind, _interactions(document)
+    # People cut a HAR down to its entries, or to one of them.
+    for entries in (_at(document, "log", "entries"), _at(document, "entries"), document):
+        listed = entries if isinstance(entries, list) else [entries]
+        first = listed[0] if listed else None
+        if _at(first, "request", "url") and (entries is not document or _at(first, _HAR_KEY)):
+            return _HAR, listed
+    is_har = _at(document, "log", "version") or _at(document, "log", "creator")
+    return (_HAR, _at(document, "log", "entries")) if kind and is_har else (None, None)
+
+
+def _interactions(document: object) -> object:
+    return _at(document, "interactions") or _at(document, "http_interactions") or []
+
+
+def _yaml(text: str) -> object:
+    try:
+        yaml = import_module("yaml")
+    except ImportError:
+        raise BadInput("this is a VCR cassette in YAML; to read it, pip install pyyaml") from None
+
+    def other_tag(loader: Any, tag: str, node: Any) -> object:
+        """Recorders tag text and bytes in their own ways. No object is made for any tag."""
+        if not isinstance(node, yaml.ScalarNode):
+            return None
+        return loader.construct_yaml_binary(node) if tag.endswith("binary") else node.value
+
+    loader: Any = type("Loader", (getattr(yaml, "CSafeLoader", yaml.SafeLoader),), {})
+    loader.add_multi_constructor("", other_tag)
+    try:
+        return yaml.load(text, loader)
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        place = f" at line {mark.line + 1}" if mark else ""
+        raise BadInput(f"this {_CASSETTE} is not valid YAML{place}") from None
+
+
+def _entry(entry: object) -> Saved:
+    request, response = _at(entry, "request"), _at(entry, "response")
+    url = _text(_at(request, "url") or _at(request, "uri")).strip()
+    if not url:
+        raise ValueError("has no request with a URL")
+    statuses = (_at(response, *path) for path in (["status", "code"], ["status_code"], ["code"]))
+    status = str(next(filter(None, statuses), _at(response, "status") or 0))
+    status = status.strip().removesuffix(".0")
+    # Where there was no response, browsers write 0 and Playwright writes -1.
+    if not re.fullmatch(r"-1|0|[1-9][0-9]{2}", status):
+        raise ValueError("has a status that is no HTTP status")
+    cookies = [*_pairs(_at(request, "cookies")), *_pairs(_at(response, "cookies"))]
+    form = urlencode(_pairs(_at(request, "postData", "params")))
+    sent = _at(request, "postData", "text") or form or _at(request, "body", "string")
+    return Saved(
+        status=max(int(status), 0),
+        headers=_pairs(_at(response, "headers")),
+        body=_body(_at(response, "content") or _at(response, "body")),
+        url=url,
+        method=_text(_at(request, "method")).strip().upper() or None,
+        request_headers=(
+            *_pairs(_at(request, "headers")),
+            *(("cookie", f"{name}={value}") for name, value in cookies),
+        ),
+        request_body=_text(sent or _at(request, "body")),
+        failure=_text(_at(response, "_error") or _at(response, "_failureText")),
+    )
+
+
+def _body(body: object) -> bytes:
+    encoded = _at(body, "base64_string")
+    if isinstance(body, dict):
+        is_base64 = _text(body.get("encoding")).strip().lower() == "base64"
+        body = body.get("text") or body.get("string")
+        encoded = body if is_base64 else encoded
+    if encoded:
+        try:
+            return base64.b64decode("".join(_text(encoded).split()) + "==")
+        except ValueError:
+            # Tools that take secrets out of a HAR put plain text here, and leave the label.
+            body = encoded
+    return body if isinstance(body, bytes) else _text(body).encode("utf-8", "replace")
+
+
+def _pairs(headers: object) -> list[tuple[str, str]]:
+    """From HAR's list of names and values, or a cassette's mapping. `:status` is no header."""
+    if isinstance(headers, list):
+        pairs = [(_at(each, "name"), _at(each, "value")) for each in headers]
+    else:
+        pairs = list(headers.items()) if isinstance(headers, dict) else []
+    return [
+        (_text(name).strip().lower(), _text(value).strip())
+        for name, values in pairs
+        if not _text(name).startswith(":")
+        for value in (values if isinstance(values, list) else [values])
+    ]
+
+
+def _text(value: object) -> str:
+    if isinstance(value, bytes):
+        return value.decode("utf-8", "replace")
+    return str(value) if isinstance(value, str | int | float) else ""
+
+
+def _at(value: object, *keys: str) -> object:
+    for key in keys:
+        value = value.get(key) if isinstance(value, dict) else None
+    return value

@@ -1,0 +1,106 @@
+"""Reads a response as `curl -i` or `curl -v` saves it."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+from ..output import BadInput
+from . import curl_command, curl_verbose, pasted
+
+_STATUS_LINE = re.compile(rb"\s{0,64}HTTP/[0-9](?:\.[0-9])? +([0-9]{3})(?=\s|$)[^\n]*\n?")
+# PowerShell can turn each CRLF into CR CR LF.
+_END_OF_HEAD = re.compile(rb"(?:^|\n)[ \t\r]{0,80}(?:\n|$)")
+_HEADER = re.compile(r"([\w!#$%&'*+.^`|~-]+)[ \t]*:(.*)", re.DOTALL)
+# Headers without their status line, or with an empty line after each. Prose has colons too, so
+# the first must have a header's kind of name.
+_STRAY_HEADERS = re.compile(
+    rb"(?i)(?=\s{0,64}(?:\w+-[\w-]+|date|server|connection|vary): )(?:\s{0,64}[\w-]+: .*\n?)+"
+)
+_MAX_TRAILER = 1 << 16
+
+
+class Saved(NamedTuple):
+    #: `None` for a bare body.
+    status: int | None
+    headers: list[tuple[str, str]]
+    body: bytes
+    #: `curl -v`, a command line above the output, and recordings tell of the request too.
+    url: str | None = None
+    method: str | None = None
+    request_headers: tuple[tuple[str, str], ...] = ()
+    request_body: str = ""
+    #: The browser's reason for a status of 0.
+    failure: str = ""
+    #: Another response comes after the body.
+    is_followed: bool = False
+    #: A command line with no method in it is a GET, unless somebody has shortened it.
+    is_probably_get: bool = False
+
+
+def parse(data: bytes, status: int | None = None) -> Saved:
+    """The last response: 100-continue, a proxy's greeting and redirects may come before it.
+
+    `status` is the one that the user gave, if any.
+    """
+    text, command, after = pasted.unwrap(pasted.text_of(data), status)
+    data = pasted.bytes_of(text)
+    url, method = (command.url, command.method) if command else (None, None)
+    sent: tuple[tuple[str, str], ...] = ()
+    if not _STATUS_LINE.match(data) and (transcript := curl_verbose.read(data)):
+        sent = transcript.request_headers
+        data, url, method = transcript.response, transcript.url or url, transcript.method or method
+    saved = Saved(None, [], data)
+    while line := _next_status_line(saved):
+        if b'{"' in line[0]:
+            raise BadInput("the line breaks are lost: the body is on the status line")
+        if command and 300 <= (saved.status or 0) < 400 and url == command.url:
+            url = method = None  # The redirect led elsewhere.
+        rest = saved.body[line.end() :]
+        end = _END_OF_HEAD.search(rest)
+        head, body = (rest[: end.start()], rest[end.end() :]) if end else (rest, b"")
+        saved = Saved(int(line[1]), _headers(head), body)
+    if saved.status is None and data.lstrip().startswith(b"HTTP/"):
+        raise BadInput("the status line is not like 'HTTP/1.1 429 Too Many Requests'")
+    if not saved.headers and (stray := _STRAY_HEADERS.match(saved.body)):
+        head = b"\n".join(each for each in stray[0].splitlines() if each.strip())
+        saved = saved._replace(headers=_headers(head), body=saved.body[stray.end() :])
+    if not saved.body.strip() and (fenced := pasted.fenced_body(after)):
+        saved = saved._replace(body=pasted.bytes_of(fenced))
+    saved = saved._replace(url=url, method=method, request_headers=sent)
+    return _mended(saved._replace(is_probably_get=bool(command and url and not method)), after)
+
+
+def _mended(saved: Saved, after: str) -> Saved:
+    body, rest = saved.body.decode("utf-8", "surrogateescape"), ""
+    # A body of the declared length is as it was sent, whatever is wrong with it.
+    if ("content-length", str(len(saved.body))) not in saved.headers:
+        body, rest = pasted.mended(body)
+        if command := curl_command.find(body[:_MAX_TRAILER]):
+            rest += body[command.end :]
+    is_followed = bool(_STATUS_LINE.search(pasted.bytes_of((rest + after)[:_MAX_TRAILER])))
+    return saved._replace(body=pasted.bytes_of(body), is_followed=is_followed)
+
+
+def _next_status_line(saved: Saved) -> re.Match[bytes] | None:
+    declared = next((value for name, value in saved.headers if name == "content-length"), "")
+    length = int(declared) if declared.isdecimal() and len(declared) < 12 else None
+    if length and length == len(saved.body) and (saved.status or 0) >= 400:
+        return None  # this is the body, however it begins
+    # `curl --retry` prints each attempt with its body; `curl -L` leaves the bodies out.
+    return _STATUS_LINE.match(saved.body) or _STATUS_LINE.match(saved.body, length or 0)
+
+
+def _headers(head: bytes) -> list[tuple[str, str]]:
+    headers: list[tuple[str, str]] = []
+    for line in head.decode("latin-1").split("\n") if head else ():
+        if match := _HEADER.fullmatch(line.lstrip()):
+            headers.append((match[1].lower(), match[2].strip()))
+        elif headers and re.match(r"[ \t]+[^\s{\[<]", line):  # a folded line
+            headers[-1] = (headers[-1][0], f"{headers[-1][1]} {line.strip()}")
+        else:
+            raise BadInput(
+                f"{line.strip()[:40]!r} is no header; an empty line must come before the body, "
+                "and a long header must not be wrapped"
+            )
+    return headers

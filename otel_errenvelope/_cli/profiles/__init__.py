@@ -1,0 +1,235 @@
+"""`otel-errenvelope vendors` and `otel-errenvelope check`."""
+
+from __future__ import annotations
+
+import re
+from argparse import Namespace
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from ..._decoding import hooks
+from ..._profiles.discovery import files_in
+from ..._profiles.registry import Registry
+from ..._profiles.schema import Batch, ErrorPattern, Profile, Rule, Ruling
+from ..._text import decode_file
+from ..output import BadInput, Report, columns, settings_with
+from . import dead_entries
+
+_PASTE_DAMAGE = {
+    r"^\s*(?:```|~~~|>)": "Markdown's code fence or quote mark; remove it",
+    r"[\xa0\u2000-\u200f\u202f\u2060\u3000\ufeff]": "a no-break or invisible space; type it again",
+    r"[\u2018-\u201f]": "curly quotes; use straight ones",
+}
+
+
+def vendors(arguments: Namespace) -> Report:
+    registry = settings_with(arguments.profiles).registry
+    if arguments.name is None:
+        found = [_describe(registry.find(name)) for name in registry.names()]
+        rows = [(each["name"], len(each["codes"]), _reach(each)) for each in found]
+        return Report(found, columns([("NAME", "CODES", "HOSTS"), *rows]))
+    profile = profile_named(registry, arguments.name)
+    one = _describe(profile)
+    facts = ("name", "aliases", "extends", "hosts", "response_headers", "paths", "sdk_modules")
+    lines = columns([(key, one[key]) for key in facts if one[key]])
+    lines += [f"source {source}" for source in one["sources"]]
+    for title, entries in (("CODE", one["codes"]), ("RULE, TRIED FIRST", one["rules"])):
+        if entries:
+            table = [
+                (
+                    entry + (" (expected)" if said.get("expected") else ""),
+                    said["category"],
+                    said["retryable"],
+                )
+                for entry, said in entries.items()
+            ]
+            lines += ["", *columns([(title, "CATEGORY", "RETRYABLE"), *table])]
+    if resend := [(key, item) for key, items in one["resend"].items() for item in items]:
+        lines += ["", *columns([("RESEND RULE", "VALUE"), *resend])]
+    if profile.batches:
+        one["batches"] = [_batch(batch) for batch in profile.batches]
+        rows_of_batches = [
+            (where, ", ".join(each["hosts"]), ", ".join(each["outcomes"]))
+            for each in one["batches"]
+            for where in (*each["routes"], *each["operations"])
+        ]
+        lines += ["", *columns([("BATCH", "HOSTS", "OUTCOMES IN"), *rows_of_batches])]
+    return Report(one, lines)
+
+
+def profile_named(registry: Registry, name: str) -> Profile:
+    """Most vendors have no profile, so only a name that is all but right gets a suggestion."""
+    with suppress(ValueError):
+        return registry.resolve(name)
+    meant = _meant(registry, name.strip().lower())
+    raise BadInput(
+        f"no profile is named {name!r}; "
+        + (f"did you mean {meant!r}? Otherwise " if meant else "")
+        + "the general rules apply to its errors, as they do for most vendors. "
+        "`otel-errenvelope explain` shows what they make of a response"
+    )
+
+
+def _meant(registry: Registry, name: str) -> str | None:
+    if "." in name and (profile := registry.origin(name).profile(name)):
+        return profile.name
+    profiles = filter(None, map(registry.get, registry.names()))
+    known = [*registry.names(), *(alias for each in profiles for alias in each.aliases)]
+    words = re.findall("[a-z0-9]+", name)
+    letters = "".join(words)
+    slips, nearest = min(
+        ((_slips(letters, re.sub("[-_]", "", each)), each) for each in known), default=(0, None)
+    )
+    # Many short names are one letter apart, such as `sms` and `sns`.
+    if slips <= (2 if len(letters) >= 8 else 1 if len(letters) >= 4 else 0):
+        return nearest
+    begun = (each for each in known if len(letters) >= 4 and each.startswith(letters))
+    reordered = (each for each in known if sorted(each) == sorted(letters) and slips == 1)
+    return next(iter([*(word for word in words if word in known), *begun, *reordered]), None)
+
+
+def _slips(typed: str, name: str) -> int:
+    """How many letters are missing, added, wrong, or swapped with the next."""
+    rows = [list(range(len(name) + 1))]
+    for i, letter in enumerate(typed[:64], 1):
+        row = [i]
+        for j, other in enumerate(name, 1):
+            cost = min(rows[-1][j] + 1, row[-1] + 1, rows[-1][j - 1] + (letter != other))
+            if i > 1 and j > 1 and typed[i - 2 : i] == other + name[j - 2]:
+                cost = min(cost, rows[-2][j - 2] + 1)
+            row.append(cost)
+        rows.append(row)
+    return rows[-1][-1]
+
+
+def check(arguments: Namespace) -> Report:
+    files = [file for path in arguments.paths for file in _files(Path(path))]
+    mistakes: list[str] = []
+    warnings: list[str] = []
+    valid = []
+    profiles = Registry(files, mistakes.append).own.values()
+    mistakes = [mistake + _paste_damage(mistake, files) for mistake in mistakes]
+    for profile in profiles:
+        warnings += dead_entries.find(profile)
+        try:
+            if profile.hook is not None:
+                hooks.resolve(profile.hook)
+        except Exception as error:
+            cause = f"{type(error).__name__}: {error}; is its folder on PYTHONPATH?"
+            mistakes.append(f"{profile.file}: hook: {cause}")
+        else:
+            valid.append({"file": profile.file, **_describe(profile)})
+    lines = [
+        f"ok: {each['file']}: profile {each['name']}, {len(each['codes'])} codes, "
+        + (f"for {_some(each['hosts'])}" if each["hosts"] else "no hosts of its own")
+        for each in valid
+    ]
+    lines += [f"warning: {warning}" for warning in warnings]
+    lines += [f"mistake: {mistake}" for mistake in mistakes]
+    data = {"profiles": valid, "mistakes": mistakes, **({"warnings": warnings} if warnings else {})}
+    return Report(data, lines, 1 if mistakes else 0)
+
+
+def _paste_damage(mistake: str, files: list[Path]) -> str:
+    """The TOML parser names the line, but not the character that nobody can see there."""
+    for file in files:
+        if found := re.match(rf"{re.escape(str(file))}: not valid TOML.*at line (\d+)", mistake):
+            lines = re.split(r"\r\n?|\n", decode_file(file.read_bytes()))
+            for pattern, advice in _PASTE_DAMAGE.items():
+                if re.search(pattern, lines[int(found[1]) - 1]):
+                    return f"; that line has {advice}"
+    return ""
+
+
+def _files(path: Path) -> list[Path]:
+    try:
+        path.stat()
+        files = files_in(path)
+    except OSError as error:
+        raise BadInput(f"{path}: {error.strerror}") from None
+    if not files:
+        raise BadInput(f"{path}: there is no .toml file in this folder")
+    return files
+
+
+def _describe(profile: Profile) -> dict[str, Any]:
+    return {
+        "name": profile.name,
+        "aliases": list(profile.aliases),
+        "extends": profile.extends,
+        "hosts": [str(host) for host in profile.hosts],
+        "response_headers": [
+            name if value == "*" else f"{name}={value}" for name, value in profile.response_headers
+        ],
+        "paths": list(profile.paths),
+        "sdk_modules": list(profile.sdk_modules),
+        "sources": list(profile.sources),
+        "codes": {code: _ruling(ruling) for code, ruling in profile.codes.items()},
+        "rules": {rule.description: _rule(rule) for rule in profile.rules},
+        "resend": _resend_rules(profile),
+    }
+
+
+def _batch(batch: Batch) -> dict[str, list[str]]:
+    lists = [*batch.items, *batch.failures] or filter(None, [batch.when])
+    return {
+        "routes": [str(route) for route in batch.routes],
+        "operations": list(batch.operations),
+        "hosts": list(batch.hosts),
+        "outcomes": [".".join(location.path) or "the whole body" for location in lists],
+    }
+
+
+def _resend_rules(profile: Profile) -> dict[str, list[str]]:
+    keyed = [f"{route}: {profile.idempotency_header}" for route in profile.idempotency_routes]
+    return {
+        "read_only_routes": [str(route) for route in profile.read_only_routes],
+        "unsafe_routes": [str(route) for route in profile.unsafe_routes],
+        "unsafe_when_refused_routes": [str(route) for route in profile.unsafe_when_refused_routes],
+        "idempotency_key": ["is ignored"] if profile.ignores_idempotency_key else keyed,
+        "refusals": [
+            _error_pattern(refusal.error)
+            + (f" on {', '.join(map(str, refusal.routes))}" if refusal.routes else "")
+            for refusal in profile.refusals
+        ],
+        "minimum_waits": [
+            f"{wait.seconds:g} s{', doubling,' if wait.doubles else ''} "
+            f"after {_error_pattern(wait.error)}"
+            for wait in profile.minimum_waits
+        ],
+    }
+
+
+def _error_pattern(pattern: ErrorPattern) -> str:
+    conditions = {
+        "status": pattern.statuses,
+        "code": pattern.codes,
+        "category": pattern.categories,
+        "a message with": [repr(phrase) for phrase in pattern.phrases],
+        "no message with": [repr(phrase) for phrase in pattern.excluded_phrases],
+    }
+    given = [f"{key} {' or '.join(map(str, each))}" for key, each in conditions.items() if each]
+    return " and ".join(given) or "any error"
+
+
+def _rule(rule: Rule) -> dict[str, object]:
+    said: dict[str, object] = {"category": None, "retryable": None}
+    if rule.ruling is not None:
+        said = _ruling(rule.ruling)
+    return said if rule.is_expected is None else {**said, "expected": rule.is_expected}
+
+
+def _ruling(ruling: Ruling) -> dict[str, object]:
+    return {"category": ruling.category and str(ruling.category), "retryable": ruling.is_retryable}
+
+
+def _reach(described: dict[str, Any]) -> str:
+    if described["hosts"]:
+        return _some(described["hosts"])
+    signs = [*described["response_headers"], *described["paths"]]
+    return f"any, known by {_some(signs)}" if signs else ""
+
+
+def _some(hosts: list[str]) -> str:
+    return ", ".join(hosts[:3]) + (f" and {len(hosts) - 3} more" if len(hosts) > 3 else "")

@@ -1,0 +1,1 @@
+"""Turns the bytes of a body into a document: decompression, JSON, XML and forms."""

@@ -1,0 +1,226 @@
+"""Undoes `Content-Encoding` in pieces of bounded size, for whole bodies and for streams."""
+
+from __future__ import annotations
+
+import sys
+import zlib
+from collections.abc import Callable, Iterator
+from functools import cache
+from importlib import import_module
+from types import ModuleType
+from typing import Protocol
+
+from ..._model import Body
+
+#: The size of the pieces that a stream is decompressed in.
+PIECE = 65536
+_MAX_LAYERS = 3
+#: A whole body has no more gzip members or zstd frames than this. A stream may have one per event.
+_MAX_MEMBERS = 64
+# RFC 9659 limits the window of zstd in HTTP to 8 MB. The libraries would allow 128 MB.
+_ZSTD_WINDOW_LOG = 23
+# Four bytes of zstd can stand for 128 kB, so this many stand for about 1 MB at most.
+_ZSTD_STEP = 32
+
+
+class Unreadable(Exception):
+    """There are too many layers, or no library for one of them."""
+
+
+class Corrupt(Exception):
+    """Stands for the error type of whichever library met the bytes."""
+
+
+class Decompressor:
+    """Undoes one layer of encoding.
+
+    `most` is for a body that is fed whole, and is all the output that is wanted of it. Without it
+    the input is a stream, which may be split anywhere and has no end that we know of.
+    """
+
+    def __init__(self, encoding: str, most: int | None = None) -> None:
+        self._pieces, self._error = _CODECS[encoding](most)
+
+    def feed(self, data: bytes) -> Iterator[bytes]:
+        """Yield what these bytes stand for. A piece is made only when it is asked for."""
+        try:
+            yield from self._pieces(data)
+        except self._error as error:
+            raise Corrupt from error
+
+
+def encodings_in(content_encoding: str) -> list[str]:
+    """The layers that we know of, in the order in which to undo them."""
+    names = [name.strip() for name in content_encoding.lower().split(",")]
+    known = [name for name in reversed(names) if name in _CODECS]
+    if len(known) > _MAX_LAYERS:
+        raise Unreadable
+    return known
+
+
+def decompress(data: bytes, content_encoding: str, limit: int) -> Body:
+    """On failure the bytes come back as they were: the client may have decoded them already."""
+    plain = data
+    try:
+        for encoding in encodings_in(content_encoding):
+            packed, plain = plain, b""
+            for piece in Decompressor(encoding, most=limit + 1).feed(packed):
+                plain += piece
+                if len(plain) > limit:
+                    return Body(problem="too_large")
+    except Unreadable:
+        return Body(data, "unreadable")
+    except Corrupt:
+        return Body(data, "malformed")
+    return Body(plain)
+
+
+_Pieces = Callable[[bytes], Iterator[bytes]]
+#: What makes the pieces, and the type of what it raises at corrupt bytes.
+_Codec = tuple[_Pieces, type[Exception]]
+
+
+class _Member(Protocol):
+    """What the decompressors of one gzip member and of one zstd frame have in common."""
+
+    @property
+    def eof(self) -> bool: ...
+
+    @property
+    def unused_data(self) -> bytes: ...
+
+    def decompress(self, data: bytes, max_length: int, /) -> bytes: ...
+
+
+def _members(start: Callable[[], _Member], most: int | None, count: int = _MAX_MEMBERS) -> _Pieces:
+    """gzip members and zstd frames may follow one another; some servers send one per event."""
+    member = start()
+
+    def pieces(data: bytes) -> Iterator[bytes]:
+        nonlocal member
+        magic, members_left = data[:2], count
+        room, is_full = most or PIECE, False
+        while room and (data or is_full):
+            piece = member.decompress(data, room)
+            yield piece
+            is_full = len(piece) == room
+            if most:
+                room -= len(piece)
+            if member.eof:
+                data, member, is_full = member.unused_data, start(), False
+                members_left -= 1
+                # Padding after a whole body does not spoil what came before it.
+                if most and not (members_left and data.startswith(magic)):
+                    return
+            else:  # zlib hands back the input that it had no room for, and zstd keeps it
+                data = getattr(member, "unconsumed_tail", b"")
+
+    return pieces
+
+
+def _gzip(most: int | None) -> _Codec:
+    return _members(lambda: zlib.decompressobj(zlib.MAX_WBITS | 16), most), zlib.error
+
+
+def _deflate(most: int | None) -> _Codec:
+    chosen: _Pieces | None = None
+
+    def pieces(data: bytes) -> Iterator[bytes]:
+        nonlocal chosen
+        if data and chosen is None:
+            # Some servers leave off the zlib header, whose first byte names method 8.
+            bits = zlib.MAX_WBITS if data[0] & 0x0F == 8 else -zlib.MAX_WBITS
+            chosen = _members(lambda: zlib.decompressobj(bits), most, count=1)
+        return chosen(data) if chosen else iter(())
+
+    return pieces, zlib.error
+
+
+def _brotli(most: int | None) -> _Codec:
+    for library in _libraries("brotli", "brotlicffi"):
+        decompressor = library.Decompressor()
+        # Before 1.2, brotli cannot limit its output.
+        if hasattr(decompressor, "can_accept_more_data"):
+            break
+    else:
+        raise Unreadable
+
+    def pieces(data: bytes) -> Iterator[bytes]:
+        if most:
+            data = _with_small_window(data, most)
+        while piece := decompressor.process(data, output_buffer_limit=most or PIECE):
+            yield piece
+            if most or decompressor.is_finished():
+                break
+            data = b""
+
+    return pieces, library.error
+
+
+def _with_small_window(data: bytes, most: int) -> bytes:
+    """Brotli fills its whole window, up to 16 MB, before it yields a byte.
+
+    Any window that is larger than the output gives the same output, so declare a smaller one.
+    RFC 7932, section 9.1: a first bit of 1, then three bits n > 0, mean 2 ** (17 + n) bytes.
+    """
+    declared = data[0] >> 1 & 7 if data and data[0] & 1 else 0
+    enough = max(1, (most + 16).bit_length() - 17)
+    return bytes([data[0] & 0xF1 | enough << 1]) + data[1:] if declared > enough else data
+
+
+def _zstd(most: int | None) -> _Codec:
+    library = next(_libraries("compression.zstd", "backports.zstd", "zstandard"), None)
+    if library is None:
+        raise Unreadable
+    if library.__name__ == "zstandard":
+        return _zstandard(library, most), library.ZstdError
+    # A whole body fills no more of its window than `most`, so it may declare a larger one.
+    options = {} if most else {library.DecompressionParameter.window_log_max: _ZSTD_WINDOW_LOG}
+    return _members(lambda: library.ZstdDecompressor(options=options), most), library.ZstdError
+
+
+def _zstandard(library: ModuleType, most: int | None) -> _Pieces:
+    """This library can limit its output only when it has all the input. Else we limit the input."""
+
+    def at_once(data: bytes) -> Iterator[bytes]:
+        with library.ZstdDecompressor().stream_reader(data, read_across_frames=True) as reader:
+            yield reader.read(most)
+
+    if most:
+        return at_once
+    context = library.ZstdDecompressor(max_window_size=2**_ZSTD_WINDOW_LOG)
+    frame = context.decompressobj()
+
+    def in_steps(data: bytes) -> Iterator[bytes]:
+        nonlocal frame
+        for start in range(0, len(data), _ZSTD_STEP):
+            step = data[start : start + _ZSTD_STEP]
+            while step:
+                yield frame.decompress(step)
+                step = frame.unused_data if frame.eof else b""
+                if frame.eof:
+                    frame = context.decompressobj()
+
+    return in_steps
+
+
+def _libraries(*names: str) -> Iterator[ModuleType]:
+    """These come with the application's HTTP client, which asks only for what it can decode.
+
+    So one is nearly always loaded already. It comes first, which spares the call an import.
+    """
+    for name in sorted(names, key=lambda name: sys.modules.get(name) is None):
+        if module := _optional_module(name):
+            yield module
+
+
+@cache
+def _optional_module(name: str) -> ModuleType | None:
+    """Cached, since Python would search the whole path again for a module that is missing."""
+    try:
+        return import_module(name)
+    except ImportError:
+        return None
+
+
+_CODECS = {"gzip": _gzip, "x-gzip": _gzip, "deflate": _deflate, "br": _brotli, "zstd": _zstd}

@@ -1,0 +1,1 @@
+"""Finds what a response states: its code, message, request id and wait."""

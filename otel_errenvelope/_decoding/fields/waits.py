@@ -1,0 +1,257 @@
+"""Finds the wait that a response states, in any spelling of "this long" or "until then"."""
+
+from __future__ import annotations
+
+import re
+import time
+from datetime import datetime, timezone
+from email.utils import parsedate_to_datetime
+from itertools import islice
+
+from ..judging.allowances import in_cost_block
+from .envelope import Facts, Node
+
+#: Longer waits are reported as this: ten years.
+MAX_WAIT = 315_360_000.0
+# Nobody asks for a wait of thirty years, so larger numbers are moments: in s, ms, us or ns.
+_EPOCH = 1e9
+
+# A pattern that is left as text is seldom needed, so `re` compiles it on first use.
+_PART_UNIT = r"(milli|ms|s|m|h|d)[a-z]{0,8}"
+_PART = rf"([0-9]{{1,12}}(?:\.[0-9]{{1,12}})?) ?{_PART_UNIT} ?"
+_UNITS = {"milli": 0.001, "ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
+_ISO_FRACTION = r"\.[0-9]+"
+
+_MS_HEADERS = ("retry-after-ms", "x-ms-retry-after-ms", "x-retry-after-ms")
+_WAIT_KEY = re.compile(
+    r"(?:retry(?:after|in|delay|at|wait)|tryagain(?:after|in)|backoff|wait(?:time)?"
+    r"|secondstowait|secondsuntilretry|estimatedtime)(?:in)?(?:s|secs?|seconds|(ms|millis|milliseconds))?"
+)
+_RESET_KEY = (
+    r"(?:ratelimit|limit|quota|timeto|timeuntil)?resets?(?:at|in|after|time|timestamp|delay)?"
+    r"(?:in)?(?:seconds|ms)?"
+)
+_WAIT_HEADER = re.compile(r"-retry-?(?:after|in)(?:-seconds)?$")
+_RESET_HEADER = r"(?:limit|quota|throttl).{0,30}reset"
+# A vendor's own parameter, such as `acme-t`, is only a comment.
+_RATELIMIT_PARAMETER = r"(?<![\w.*-])(r|t|remaining|reset)=([0-9.]{1,20})"
+# In the JSON of a usage header. It is 0 for a limit that has room.
+# https://developers.facebook.com/docs/graph-api/overview/rate-limiting
+_MINUTES_BLOCKED = r'"estimated_time_to_regain_access" ?: ?([1-9][0-9]{0,5})'
+_UNIT = "ms|milliseconds?|s|secs?|seconds?|m|mins?|minutes?|h|hrs?|hours?|d|days?"
+_AMOUNT = r"[0-9]{1,12}(?:\.[0-9]{1,12})? ?|(?:an?|one) (?=minute|hour|day)"
+# "9m38s", "1 minute and 30 seconds" or "02:15:00".
+_LENGTH = rf"((?:(?:{_AMOUNT})(?:{_UNIT})(?![a-z])(?:,? and |,? )?){{1,4}})"
+_CLOCK_LENGTH = r"(?<=in )([0-9]{1,3}):([0-9]{2}):([0-9]{2})\b"
+#: A length of time is a wait only after one of these.
+_LEAD_INS = (
+    *("again", "retry", "retrying", "retried", "retry-after", "retry_after", "retrydelay", "wait"),
+    *("reset", "resets", "refresh", "refreshes", "replenished", "available", "back", "lifted"),
+    *("request this", "try", "blocked", "banned", "suspended"),
+)
+_WAIT_IN_MESSAGE = (
+    rf"\b(?:{'|'.join(_LEAD_INS)})(?:(?: [a-z]{{1,12}}){{0,2}} (?:in|after)| for)?"
+    rf"(?: at least| about| approximately| another| around)?[ :=~\"'\\]{{1,6}}"
+    rf"(?:{_LENGTH}|{_CLOCK_LENGTH})"
+)
+_WAIT_BEFORE_ITS_WORDS = rf"(?<![\w.]){_LENGTH}(?:to go|later|until (?:the )?reset)"
+# "Retry after 30" has no unit, like the header. Anything else that follows is not a unit of time.
+_BARE_WAIT_IN_MESSAGE = (
+    r"\bretry[-_ ]?after[ :=]{1,3}([0-9]{1,6}(?:\.[0-9]{1,9})?)(?:$|[,;)]|\.(?![0-9]))"
+)
+_CHINESE_WAIT_IN_MESSAGE = r"([0-9]{1,6}) ?(秒|分钟|小时)后"
+_CHINESE_UNITS = {"秒": 1, "分钟": 60, "小时": 3600}
+_MOMENT_IN_MESSAGE = (
+    r"\b(?:(?:again|retry|resets?|access|available|resumes?) (?:at|on|after)|until|retry-after):? "
+    r"(?:([0-9]{4}-[0-9]{2}-[0-9]{2})(?:t| at | )([0-9]{2}:[0-9]{2}(?::[0-9]{2})?)(?:\.[0-9]{1,9})?"
+    # A time with no zone is in one that we cannot know.
+    r" ?(z\b|utc|gmt|[+-][0-9]{2}:?[0-9]{2})|([0-9]{13}|[0-9]{10})\b)"
+)
+# One of these is in every message that the patterns above can match. Looking for them first is
+# much quicker than those patterns are.
+_HINTS = (*_LEAD_INS, "to go", "later", "until", "access", "resume", "后")
+_MAX_RELAYED_HEADERS = 64
+
+
+def stated_wait(headers: dict[str, str], nodes: list[Node]) -> float | None:
+    """What the response says outright. Milliseconds beat seconds, which are rounded."""
+    for name in _MS_HEADERS:
+        if name in headers and (wait := seconds(headers[name], headers, 0.001)):
+            return wait
+    in_body = None
+    in_header = seconds(headers["retry-after"], headers) if "retry-after" in headers else None
+    for _, fields, _ in nodes:
+        for key in filter(_unit_of, fields):
+            unit = _unit_of(key)
+            wait = seconds(fields[key], headers, unit)
+            if wait and unit < 1 and wait > (in_header or 0) - 1:
+                return wait
+            in_body = wait if in_body is None else in_body
+    if in_header is not None:
+        return in_header
+    if in_body is not None:
+        return in_body
+    for name in filter(_is_wait_header, headers):
+        return seconds(headers[name], headers, 0.001 if name in _MS_HEADERS else 1)
+    relayed = _relayed_headers(headers, nodes)
+    return stated_wait(relayed, []) if relayed else None
+
+
+def in_message(message: str, headers: dict[str, str]) -> float | None:
+    """A wait in words, as in "try again in 9m38s" or "retry after 2026-02-10T10:15:00Z"."""
+    wait, moment = _told_in(message)
+    # A moment that is already past says nothing of how long the limit lasts.
+    return wait if moment is None else seconds(moment, headers) or None
+
+
+def _told_in(message: str) -> tuple[float | None, str | None]:
+    """The length of the wait, or the moment at which it ends."""
+    text = message.lower()
+    if not any(hint in text for hint in _HINTS):
+        return None, None
+    # `re` compiles these on first use, which many processes never make.
+    if match := re.search(_WAIT_IN_MESSAGE, text) or re.search(_WAIT_BEFORE_ITS_WORDS, text):
+        if match[1] is None:
+            return int(match[2]) * 3600.0 + int(match[3]) * 60 + int(match[4]), None
+        length = re.sub(r"\b(?:an?|one) ", "1 ", re.sub(r",| and\b", "", match[1]))
+        return seconds(length, {}), None
+    if match := re.search(_MOMENT_IN_MESSAGE, text):
+        day, clock, zone, epoch = match.groups()
+        offset = f"{zone[:3]}:{zone[-2:]}" if zone and zone[0] in "+-" else "Z"
+        return None, epoch or f"{day}T{clock}{offset}"
+    if match := re.search(_BARE_WAIT_IN_MESSAGE, text):
+        return float(match[1]), None
+    if match := re.search(_CHINESE_WAIT_IN_MESSAGE, text):
+        return float(match[1]) * _CHINESE_UNITS[match[2]], None
+    return None, None
+
+
+def until_reset(facts: Facts, *, surely_spent: bool = False) -> float | None:
+    """When the limit that was met resets.
+
+    With `surely_spent`, a header counts only if it also shows that nothing is left of its limit.
+    """
+    headers, nodes = facts.headers, facts.nodes
+    for source in (_relayed_headers(headers, nodes), headers):
+        spent, unknown = _resets(source)
+        if spent:
+            return max(spent)
+        if unknown and not surely_spent:
+            return min(unknown)
+    for _, fields, _ in nodes:
+        for key in filter(_is_reset_key, fields):
+            wait = seconds(fields[key], headers, 0.001 if key.endswith("ms") else 1)
+            if wait is not None:
+                return wait
+    allowance = in_cost_block(nodes)
+    return None if allowance is None or allowance.wait is None else min(allowance.wait, MAX_WAIT)
+
+
+def limit_is_spent(headers: dict[str, str]) -> bool:
+    return any(seconds(headers[name], {}) == 0 for name in filter(_is_remaining_header, headers))
+
+
+def _relayed_headers(headers: dict[str, str], nodes: list[Node]) -> dict[str, str]:
+    """The provider's headers, where a gateway quotes them in its own body."""
+    for _, fields, _ in nodes:
+        if isinstance(relayed := fields.get("headers"), dict):
+            return {"date": headers.get("date", "")} | {
+                name[:64].lower(): str(value)[:256]
+                for name, value in islice(relayed.items(), _MAX_RELAYED_HEADERS)
+                if isinstance(value, str | int | float)
+            }
+    return {}
+
+
+def _resets(headers: dict[str, str]) -> tuple[list[float], list[float]]:
+    """Resets of the spent limits, and of those that may be. A limit with room is not the cause."""
+    limits = []
+    for name in filter(_is_reset_header, headers):
+        if f"{name}-after" in headers:
+            continue  # its relative twin needs no clock
+        unit = 0.001 if name.endswith("-ms") else 1
+        counter = name.removesuffix("-after").removesuffix("-ms").replace("reset", "remaining")
+        limits.append((seconds(headers[name], headers, unit), headers.get(counter)))
+    if "ratelimit" in headers:  # the IETF draft: `"day";r=0;t=30` or `remaining=0, reset=30`
+        value = re.sub(r'"[^"]*"', "", headers["ratelimit"])
+        for policy in value.split(",")[:8] if ";" in value else [value]:
+            found = dict(re.findall(_RATELIMIT_PARAMETER, policy))
+            reset = seconds(found.get("t") or found.get("reset"), headers)
+            limits.append((reset, found.get("r") or found.get("remaining")))
+    for name in [name for name in headers if name.endswith("-usage")]:
+        limits += [(int(it) * 60.0, "0") for it in re.findall(_MINUTES_BLOCKED, headers[name])]
+    known = [(wait, seconds(left, headers)) for wait, left in limits if wait is not None]
+    return [w for w, left in known if left == 0], [w for w, left in known if left is None]
+
+
+def _unit_of(key: str) -> float:
+    """Seconds per unit for a key that states a wait, else 0."""
+    match = _WAIT_KEY.fullmatch(key)
+    return 0 if match is None else 0.001 if match[1] else 1
+
+
+def _is_reset_key(key: str) -> bool:
+    return re.fullmatch(_RESET_KEY, key) is not None
+
+
+def _is_wait_header(name: str) -> bool:
+    return name in _MS_HEADERS or _WAIT_HEADER.search(name) is not None
+
+
+def _is_reset_header(name: str) -> bool:
+    return re.search(_RESET_HEADER, name) is not None
+
+
+def _is_remaining_header(name: str) -> bool:
+    return "limit" in name and "remaining" in name
+
+
+def seconds(value: object, headers: dict[str, str], unit: float = 1.0) -> float | None:
+    """A finite wait of zero or more. `unit` scales bare numbers that are no moment."""
+    if isinstance(value, str):
+        text = value.strip()[:64]
+        try:
+            value = float(text)
+        except ValueError:
+            return _from_text(text, headers, unit)
+    if isinstance(value, dict):  # a protobuf Duration
+        whole, nanos = value.get("seconds"), value.get("nanos")
+        base = seconds(whole, headers) if isinstance(whole, (str, int)) else None
+        fraction = nanos / 1e9 if isinstance(nanos, int) and 0 < nanos < 1e9 else 0.0
+        return None if base is None else base + fraction
+    if isinstance(value, bool) or not isinstance(value, (int, float)) or not 0 <= value < 1e300:
+        return None
+    if value * unit < _EPOCH:
+        return min(value * unit, MAX_WAIT)
+    for per_second in (1, 1e3, 1e6, 1e9):
+        if _EPOCH <= value / per_second < 10 * _EPOCH:
+            return _until(value / per_second, headers)
+    return MAX_WAIT
+
+
+def _from_text(text: str, headers: dict[str, str], unit: float) -> float | None:
+    lowered = text.lower().removeprefix("pt")
+    if lowered and not re.sub(_PART, "", lowered):  # "48s", "6m0s", "2 minutes", "PT30S"
+        return min(sum(float(n) * _UNITS[name] for n, name in re.findall(_PART, lowered)), MAX_WAIT)
+    if (moment := _moment(text)) is not None:
+        return _until(moment, headers)
+    first, comma, _ = text.partition(",")  # a header sent twice
+    return seconds(first, headers, unit) if comma else None
+
+
+def _until(moment: float, headers: dict[str, str]) -> float:
+    # The server's own clock, where it shows it: ours may be minutes off.
+    now = _moment(headers.get("date", "")[:64])
+    return min(max(0.0, moment - (time.time() if now is None else now)), MAX_WAIT)
+
+
+def _moment(text: str) -> float | None:
+    try:
+        if text[:4].isdigit() and text[4:5] == "-":
+            # Python 3.10 reads neither "Z" nor fractions of any length.
+            moment = datetime.fromisoformat(re.sub(_ISO_FRACTION, "", text).replace("Z", "+00:00"))
+        else:
+            moment = parsedate_to_datetime(text)
+        return (moment if moment.tzinfo else moment.replace(tzinfo=timezone.utc)).timestamp()
+    except (ValueError, OverflowError, IndexError, TypeError):
+        return None

@@ -1,0 +1,1 @@
+"""Finds the failures that a response with a status of 2xx may hold."""

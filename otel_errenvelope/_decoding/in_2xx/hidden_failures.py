@@ -1,0 +1,456 @@
+"""Tells whether the body of a 2xx reports a failure.
+
+Calling a success an error is the worse mistake. So the general rules want a sign of failure, and
+nothing beside it that looks like a result: a job that failed is a resource, fetched successfully.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from itertools import starmap
+from typing import NamedTuple
+
+from ..._profiles.locations import Location, values_at
+from ..._profiles.schema import SuccessError
+from ..bodies.documents import PLAIN_TEXT
+from ..fields.envelope import plain_key
+from ..judging import wording
+from .successes import GeneralRule, SuccessRule, is_attachment
+
+# Keys are spelled as `plain_key` leaves them.
+_ERRORS = frozenset(
+    {"error", "errors", "err", "errorresponse", "errormessage", "errormessages", "errormsg"}
+    | {"errordescription", "errorcodes", "fault", "refusalreason", "errorarray", "errorlist"}
+)
+_ERROR_CODES = frozenset({"errcode", "errorcode", "errno", "errorno", "errornum", "retcode"})
+# These hold a success as often as a failure, and vendors do not agree on its number.
+_OUTCOME_CODES = frozenset({"code", "statuscode", "status", "ret", "resultcode", "responsecode"})
+_MESSAGES = frozenset(
+    {"message", "msg", "statusmsg", "statusmessage", "errmsg", "retmsg", "statusdescription"}
+    | {"responsemessage", "longmessage", "shortmessage"}
+)
+_FLAGS = frozenset({"ok", "success", "issuccess", "successful", "succeeded"})
+# These say "it failed" only beside a reason.
+_STATUSES = frozenset(
+    {"status", "stat", "result", "resultcode", "responsestatus", "responsestatusdescription"}
+)
+_OUTCOMES = _STATUSES | {"response", "type", "object"}
+_TEXTS = (
+    *("message", "msg", "errormsg", "errormessage", "description", "detail", "type", "reason"),
+    *("faultstring", PLAIN_TEXT),
+)
+_NOTICES = frozenset({"note", "information"})
+_WRAPPERS = frozenset(
+    {"response", "baseresp", "meta", "status", "header", "responsemetadata", "responsestatus"}
+    | {"reply"}
+)
+_OF_A_RESOURCE = frozenset(
+    {"id", "uuid", "sid", "name", "url", "self", "createdat", "created", "updatedat", "startedat"}
+    | {"finishedat", "completedat", "jobid", "taskid", "runid", "duration", "state", "progress"}
+)
+_OF_SOAP = frozenset({"header", "id", "encodingstyle"})
+_XML_RPC_FAULT = Location(None, ("methodResponse", "fault", "value", "struct", "member"))
+# Whatever else an error envelope carries.
+# `re` compiles this on first use, since few processes need it.
+_TRIMMINGS = (
+    r"err(?:or)?(?:[a-z]{2,12})?|(?:req(?:uest)?|trace|correlation|log|user|account|session)id|[a-z]{0,8}time"
+    r"|timestamp|ts|date|took|(?:api)?version|path|method|reason|details?|description|title|hint"
+    r"|doc(?:s|umentation)?(?:url)?|moreinfo|help|warnings?|metadata|extensions|retryafter"
+    r"|servedby|pspreference|jsonrpc|elapsed|creditcount|action|service|region|query"
+    r"|(?:server|client)requestid|responseid|transactid"
+)
+_NO_ERROR = frozenset(
+    {"", "ok", "success", "successful", "none", "null", "nil", "false", "no", "no error", "noerror"}
+    | {"no_error", "no errors", "no_errors", "s_ok", "n/a", "-", "成功"}
+    | {"200", "201", "202", "204"}
+)
+_FAILURE_WORDS = frozenset({"error", "fail", "failure", "false", "nok", "notok", "ko"})
+# The outcome of a job or a check is as often a "failure". That of a call is an "error".
+_OF_A_CHECK = ("fail", "failure")
+# `re` compiles this on first use too. "Not completed successfully" must not match.
+_SUCCESS_TEXT = (
+    r"(?i)(?:(?!un|not?\b|never|partial|fail)\w+ ){0,4}(?:success(?:ful(?:ly)?)?|succeeded)\W*"
+    r"|ok|no errors?\b.*"
+)
+_MAX_FIELDS = 24
+_MAX_TEXT = 300
+_MAX_ECHOES = 2
+_MAX_XML_DEPTH = 6
+
+
+class HiddenFailure(NamedTuple):
+    #: The document, or the part of it that describes the failure.
+    document: object
+    #: The response carries data beside its errors.
+    is_partial: bool = False
+    #: It has other fields too, which we took for echoes but which may tell of work that was done.
+    has_more: bool = False
+
+
+def may_be_in(rules: Sequence[SuccessRule], data: bytes) -> bool:
+    """A quick look, which spares most GraphQL responses, large as they are, the cost of parsing."""
+    if any(rule is not GeneralRule.GRAPHQL for rule in rules):
+        return True
+    # Bytes that do not open as JSON does may still be compressed.
+    return bool(rules) and (b'"errors"' in data or not data.startswith(b'{"'))
+
+
+def find(
+    rules: Sequence[SuccessRule], headers: dict[str, str], document: object
+) -> HiddenFailure | None:
+    """What the first rule that sees a failure makes of it."""
+    for rule in rules:
+        if rule is GeneralRule.GRAPHQL:
+            failure = _in_graphql(document)
+        elif rule is GeneralRule.ANY_BODY:
+            failure = _in_any_body(headers, document)
+        else:
+            failure = _by_profile(rule, headers, document)
+        if failure is not None:
+            return failure
+    return None
+
+
+def _by_profile(
+    rule: SuccessError, headers: dict[str, str], document: object
+) -> HiddenFailure | None:
+    if not _shows_failure(rule, headers, document):
+        return None
+    data = values_at([rule.data], {}, document) if rule.data else ()
+    return HiddenFailure(document, any(map(_has_data, data)))
+
+
+def _shows_failure(rule: SuccessError, headers: dict[str, str], document: object) -> bool:
+    values = values_at([rule.when], headers, document)
+    if rule.equals is None:
+        return any(values)
+    is_flag = isinstance(rule.equals, bool)
+    return any(value == rule.equals and isinstance(value, bool) == is_flag for value in values)
+
+
+def _in_graphql(document: object) -> HiddenFailure | None:
+    if isinstance(document, list):
+        return _in_batch(document, [_in_graphql(item) for item in document if type(item) is dict])
+    if not isinstance(document, dict):
+        return None
+    errors = document.get("errors")
+    if not (isinstance(errors, list) and errors and isinstance(errors[0], dict)):
+        return None
+    if "message" in errors[0] or document.keys() <= {"data", "errors", "extensions"}:
+        return HiddenFailure(document, _has_data(document.get("data")))
+    return None
+
+
+def _has_data(data: object) -> bool:
+    """GraphQL nulls each field that failed, so `{"node": null}` holds nothing."""
+    if isinstance(data, dict):
+        return any(value is not None for value in data.values())
+    return data is not None
+
+
+def _in_batch(items: list[object], outcomes: list[HiddenFailure | None]) -> HiddenFailure | None:
+    failed = [outcome for outcome in outcomes if outcome is not None]
+    if not failed:
+        return None
+    is_partial = len(failed) < len(items) or any(failure.is_partial for failure in failed)
+    return HiddenFailure(failed[0].document, is_partial)
+
+
+def _in_any_body(headers: dict[str, str], document: object) -> HiddenFailure | None:
+    is_stored_file = ("last-modified" in headers and "etag" in headers) or is_attachment(headers)
+    if is_stored_file:
+        return None
+    if "xml" in headers.get("content-type", "") and isinstance(document, dict):
+        return _in_xml(document)
+    if isinstance(document, list):
+        return _in_batch(document, [_in_json_rpc(item) for item in document])
+    if not isinstance(document, dict) or len(document) > _MAX_FIELDS:
+        return None
+    if "jsonrpc" in document or document.keys() == {"result", "error", "id"}:
+        return _in_json_rpc({"jsonrpc": "", **document})
+    if document.get("errors") is True and isinstance(items := document.get("items"), list):
+        return _in_bulk(items)
+    if _is_graphql(document):
+        return _in_graphql(document)
+    return _whole(document) if _is_error_envelope(_content(document), may_unwrap=True) else None
+
+
+def _whole(source: dict[str, object]) -> HiddenFailure:
+    fields = _content(source)
+    has_status = _has_failing_status(fields) or "ack" in fields
+    return HiddenFailure(source, has_more=has_status and any(starmap(_is_payload, fields.items())))
+
+
+def _in_xml(document: dict[str, object]) -> HiddenFailure | None:
+    """Follows the root, and SOAP's body, down for as long as an element only wraps another."""
+    if fault := _xml_rpc_fault(document):
+        return HiddenFailure(fault)
+    element, is_answer = document, True
+    for _ in range(_MAX_XML_DEPTH):
+        fields = _content(element)
+        for key in _OF_SOAP if is_answer else ():
+            fields.pop(key, None)
+        if fields.keys() & {"error", "errors", "fault"} and _is_error_envelope(fields):
+            return _whole(element)
+        children = [key for key in fields if key in _ERRORS or not _is_trimming(key)]
+        if len(children) != 1:
+            break
+        name, child = children[0], fields[children[0]]
+        if not isinstance(child, dict) or len(child) > _MAX_FIELDS:
+            break
+        # Further in than the answer itself, only an element that is named for an outcome counts.
+        if is_answer or name in ("result", "response", "reply"):
+            inner = _content(child)
+            if _is_error_envelope(inner, may_unwrap=True) or _is_failed_answer(inner):
+                return _whole(child)
+        element, is_answer = child, name in ("envelope", "body")
+    return None
+
+
+def _xml_rpc_fault(document: dict[str, object]) -> dict[str, object] | None:
+    """`faultCode` and `faultString`, which are each a name and a typed value."""
+    fault = {}
+    for members in values_at([_XML_RPC_FAULT], {}, document):
+        for member in members[:2] if isinstance(members, list) else ():
+            if isinstance(member, dict):
+                value = member.get("value")
+                typed = next(iter(value.values()), None) if isinstance(value, dict) else value
+                fault[str(member.get("name"))] = typed
+    return fault or None
+
+
+def _is_failed_answer(fields: dict[str, object]) -> bool:
+    """XML answers often keep the whole skeleton of a result beside their error."""
+    errors = [value for key, value in fields.items() if _holds_error(key, value)]
+    # A filter is only what the request asked for.
+    payload = {k for k, v in fields.items() if _is_payload(k, v) and not k.startswith("filter")}
+    is_resource = any(key.endswith("id") or key in _OF_A_RESOURCE for key in payload)
+    # A line of text beside other facts is how the report on a job looks.
+    is_report = bool(payload) and all(isinstance(error, str) for error in errors)
+    return bool(errors) and _has_failing_status(fields) and not is_resource and not is_report
+
+
+def _in_json_rpc(item: object) -> HiddenFailure | None:
+    if not isinstance(item, dict) or "jsonrpc" not in item or item.get("result") is not None:
+        return None
+    error = item.get("error")
+    is_error = isinstance(error, dict) and ("code" in error or "message" in error)
+    return HiddenFailure(item) if is_error else None
+
+
+def _in_bulk(items: list[object]) -> HiddenFailure | None:
+    """Search engines report each action as `{"index": {"status": 429, "error": {...}}}`."""
+    reports = [next(iter(item.values()), None) for item in items if isinstance(item, dict)]
+    failed = [report for report in reports if isinstance(report, dict) and report.get("error")]
+    if not failed:
+        return None
+    # The first speaks for the whole request only if every action failed in the same way.
+    alike = [report for report in failed if report.get("status") == failed[0].get("status")]
+    described = {key: failed[0].get(key) for key in ("status", "error")}
+    return HiddenFailure(described, is_partial=len(alike) < len(items))
+
+
+def _is_graphql(document: dict[str, object]) -> bool:
+    errors = document.get("errors")
+    others = document.keys() - {"data", "errors"}
+    if not isinstance(errors, list) or not all(_is_trimming(plain_key(key[:64])) for key in others):
+        return False
+    first = errors[0] if errors and isinstance(errors[0], dict) else {}
+    return "message" in first and not first.keys().isdisjoint(("path", "locations", "extensions"))
+
+
+def _content(source: dict[str, object]) -> dict[str, object]:
+    """The fields that hold something."""
+    return {
+        plain_key(key[:64]): value
+        for key, value in source.items()
+        if value is not None and (value or not isinstance(value, str | list | dict))
+    }
+
+
+def _is_error_envelope(fields: dict[str, object], *, may_unwrap: bool = False) -> bool:
+    if _claims_success(fields):
+        return False
+    if fields.get("ack") == "Failure":
+        return fields.keys().isdisjoint(_OF_A_RESOURCE - {"id"})
+    payload = {key for key, value in fields.items() if _is_payload(key, value)}
+    has_error = any(_holds_error(key, value) for key, value in fields.items())
+    message = next((value for key, value in fields.items() if key in _MESSAGES), None)
+
+    if any(_is_false(fields[key]) or fields[key] == 0 for key in _FLAGS.intersection(fields)):
+        is_explained = has_error or message is not None or "description" in fields
+        return not payload or (is_explained and payload.isdisjoint(_OF_A_RESOURCE))
+    texts = (fields[key] for key in fields if key in _ERRORS or key == "errortext")
+    if any(isinstance(it, str) and re.fullmatch(_SUCCESS_TEXT, it[:_MAX_TEXT]) for it in texts):
+        return False
+    if not payload and (has_error or (message is not None and _says_it_failed(fields))):
+        return True
+    if _has_failing_status(fields) and _is_explained(fields, payload, message, has_error):
+        return True
+    text = message or fields.get("detail")
+    if payload <= {"data", "result"} and isinstance(text, str) and _has_failing_code(fields, text):
+        return True
+    if payload == {"status"} and str(fields["status"]).lower() == "failed":
+        return _turns_the_call_away(message)
+    if len(fields) == 1 and not _NOTICES.isdisjoint(fields):
+        return _tells_of_limit(*fields.values())
+    return may_unwrap and any(map(_is_error_envelope, _wrapped(fields, payload)))
+
+
+def _wrapped(fields: dict[str, object], payload: set[str]) -> list[dict[str, object]]:
+    """The objects that give the outcome of the call, if nothing else is a result."""
+    messages = fields.get("messages")
+    if "baseresp" in payload:  # These two are set beside an empty result.
+        payload = {"baseresp"}
+    elif isinstance(messages, dict) and "resultCode" in messages:
+        payload = {"messages"}
+    elif payload == {"request", "reply"}:
+        payload = {"reply"}
+    elif not all(
+        key in _WRAPPERS or (len(fields) == 1 and key.endswith("response")) for key in payload
+    ):
+        return []
+    wrapped = (fields[key] for key in payload)
+    inner = [_content(it) for it in wrapped if isinstance(it, dict) and len(it) <= _MAX_FIELDS]
+    for outcome in inner if payload == {"status"} else ():
+        outcome.pop("createdat", None)  # the time of the answer, not of a resource
+    return inner
+
+
+def _has_failing_status(fields: dict[str, object]) -> bool:
+    statuses = (fields[key] for key in _STATUSES.intersection(fields))
+    return any(map(_is_false, statuses)) or fields.get("message") == "NOTOK"
+
+
+def _is_explained(
+    fields: dict[str, object], payload: set[str], message: object, has_error: bool
+) -> bool:
+    """Whether a failing status has a reason beside it, and no result."""
+    if has_error:
+        is_of_check = any(str(fields.get(key)).lower() in _OF_A_CHECK for key in _STATUSES)
+        return not is_of_check and _are_echoes(fields, payload)
+    if isinstance(message, dict | list):
+        return payload <= _MESSAGES and _holds_error("error", message)
+    is_bare = payload <= {"data", "result"} and _are_echoes(fields, payload)
+    return is_bare and _tells_of_failure(message or fields.get("data"))
+
+
+def _are_echoes(fields: dict[str, object], payload: set[str]) -> bool:
+    """Whether these keys only repeat some of the request, and describe nothing that exists."""
+    held = [key for key in payload if key != "id" or fields[key] != 0]
+    return len(held) <= _MAX_ECHOES and all(
+        isinstance(value := fields[key], str)
+        and not value.isdecimal()  # In XML, a count is text too.
+        and key not in _OF_A_RESOURCE
+        and not key.endswith(("id", "at", "job", "task"))
+        for key in held
+    )
+
+
+def _tells_of_failure(reason: object) -> bool:
+    said = wording.in_message(reason[:_MAX_TEXT]) if isinstance(reason, str) else frozenset()
+    return not said.isdisjoint({*wording.OF_FAILURE, wording.ALREADY_EXISTS, wording.NOT_FOUND})
+
+
+def _turns_the_call_away(message: object) -> bool:
+    """A job may have "failed" too, but seldom for the credential or the pace of this call."""
+    said = wording.in_message(message[:_MAX_TEXT]) if isinstance(message, str) else frozenset()
+    return not said.isdisjoint((wording.BAD_API_KEY, wording.BAD_CREDENTIAL, wording.THROTTLED))
+
+
+def _claims_success(fields: dict[str, object]) -> bool:
+    for key, value in fields.items():
+        text = value if isinstance(value, str) else ""
+        if key in _FLAGS and (value == 1 or text.lower() in ("true", "1")):
+            return True
+        if key in _OUTCOMES and text.lower() in ("ok", "success"):
+            return True
+        if key in _ERROR_CODES and not _is_failing(value):
+            return True
+    return False
+
+
+def _is_payload(key: str, value: object) -> bool:
+    if key in _OUTCOMES or key in _OUTCOME_CODES:
+        # "failed" and "running" are the states of a job. "REQUEST_DENIED" is a code.
+        if isinstance(value, str):
+            is_code = key not in _OUTCOMES or "_" in value or value.lstrip("-").isdigit()
+            return not (is_code or value.lower() in _FAILURE_WORDS or value == "Refused")
+        return isinstance(value, list | dict) or value is True
+    if key in _MESSAGES:
+        return not isinstance(value, str)
+    return not (key in _ERRORS or key in _ERROR_CODES or key in _FLAGS or _is_trimming(key))
+
+
+def _is_trimming(key: str) -> bool:
+    return re.fullmatch(_TRIMMINGS, key) is not None
+
+
+def _holds_error(key: str, value: object) -> bool:
+    if key in _ERROR_CODES:
+        return _is_failing(value)
+    if key not in _ERRORS:
+        return False
+    if isinstance(value, list):
+        first = value[0]
+        if isinstance(first, dict) and any(plain_key(key[:64]) == "createdat" for key in first):
+            return False  # a list of errors that were logged
+        return _describes_error(first)
+    return (value is True and key != "errors") or _describes_error(value)
+
+
+def _describes_error(value: object) -> bool:
+    """A number is a count or a measurement, and some vendors send `{"code": "ok"}` on success."""
+    if isinstance(value, str):
+        return _is_failing(value) and not value.replace(".", "").isdigit()
+    if not isinstance(value, dict):
+        return False
+    fields = _content(value)
+    codes = [fields[key] for key in ("code", "errorcode", "errcode", "number") if key in fields]
+    if codes:
+        code = codes[0]  # SOAP 1.2 has its code in a `Value`.
+        return _is_failing(code.get("Value") if isinstance(code, dict) else code)
+    if fields.keys() == {"error"}:  # XML's `<Errors><Error>`
+        return not isinstance(fields["error"], str) and _holds_error("error", fields["error"])
+    return any(isinstance(fields.get(key), str) and _is_failing(fields[key]) for key in _TEXTS)
+
+
+def _is_failing(code: object) -> bool:
+    if isinstance(code, bool) or not isinstance(code, str | int):
+        return False
+    text = str(code).strip().lower()
+    return text not in _NO_ERROR and text.strip("0") != ""
+
+
+def _is_false(value: object) -> bool:
+    return value is False or (isinstance(value, str) and value.lower() in _FAILURE_WORDS)
+
+
+def _says_it_failed(fields: dict[str, object]) -> bool:
+    if isinstance(number := fields.get("error"), int) and _is_failing(number):
+        return True
+    return any(_is_false(fields[key]) for key in _OUTCOMES.intersection(fields))
+
+
+def _has_failing_code(fields: dict[str, object], message: str) -> bool:
+    """Success is 0 for some vendors and 1, 200 or 10000 for others, so the message must agree."""
+    keys = _OUTCOME_CODES.intersection(fields) | _ERROR_CODES.intersection(fields)
+    codes = [str(fields[key]) for key in keys if _is_failing(fields[key])]
+    numbers = [code for code in codes if code.lstrip("-").isdigit()]
+    if not numbers:
+        return False
+    said = wording.in_message(message[:_MAX_TEXT])
+    if wording.SUCCEEDED in said:
+        return False
+    is_status = any(len(code) == 3 and code[0] in "45" for code in numbers)
+    return (is_status and fields.keys().isdisjoint(("data", "result"))) or not said.isdisjoint(
+        wording.OF_FAILURE
+    )
+
+
+def _tells_of_limit(notice: object) -> bool:
+    said = wording.in_message(notice[:_MAX_TEXT]) if isinstance(notice, str) else frozenset()
+    return wording.THROTTLED in said and not said.isdisjoint(
+        (wording.SHORT_WINDOW, wording.LONG_WINDOW)
+    )

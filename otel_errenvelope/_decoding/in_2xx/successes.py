@@ -1,0 +1,93 @@
+"""Which successful responses may hold a failure, and so are worth a look.
+
+Every successful call asks, so this has to be quick.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from enum import Enum, auto
+from functools import lru_cache
+from typing import TYPE_CHECKING, TypeAlias
+
+from ..._profiles.origins import GRAPHQL_HINT
+from ..._url import split
+
+if TYPE_CHECKING:
+    from ..._config import Settings
+    from ..._profiles.origins import Origin
+    from ..._profiles.schema import Profile, SuccessError
+
+
+class GeneralRule(Enum):
+    """A test for a failure inside a 2xx that needs no profile. `failures.py` applies them."""
+
+    GRAPHQL = auto()
+    #: The shapes that `errors_in_success` looks for.
+    ANY_BODY = auto()
+
+
+SuccessRule: TypeAlias = "SuccessError | GeneralRule"
+
+_MAY_BE_GRAPHQL = re.compile(GRAPHQL_HINT).search
+# `re` compiles these on first use, which keeps them out of start-up.
+_GRAPHQL_PATH = r"(?i)/(?:graphql|gql)(?:\.json|\.php|/v[0-9]\w{0,12}|/[0-9-]{7,10})?/?$"
+_ENVELOPE_TYPE = r"(?i)^$|[/+.-](?:json|xml)\b|^text/plain|urlencoded"
+# No content, or part of a stored file.
+_WITHOUT_ENVELOPE = (204, 205, 206)
+
+
+def may_be_error(settings: Settings, method: str | None, url: str, status: int) -> bool:
+    """Whether a response's body is worth a look. That of nearly every success is not."""
+    if status >= 400:
+        return True
+    origin = settings.registry.origin(url)
+    if not origin.find_hint(url) and not settings.errors_in_success:
+        return False
+    may_be_batch = any(hint in url for hint in origin.batch_hints)
+    return may_be_batch or bool(rules_for(settings, origin, method, url, status))
+
+
+def rules_for(
+    settings: Settings, origin: Origin, method: str | None, url: str, status: int
+) -> Sequence[SuccessRule]:
+    """The tests for a failure inside this response. Empty if it need not be looked at."""
+    of_profile = origin.success_error_rules(method, url, status)
+    may_be_graphql = _MAY_BE_GRAPHQL(url)
+    if not may_be_graphql and not settings.errors_in_success:
+        return of_profile
+    if not 200 <= status < 300 or status in _WITHOUT_ENVELOPE or method == "HEAD":
+        return of_profile
+    rules: list[SuccessRule] = [*of_profile]
+    if may_be_graphql and not of_profile and _is_graphql(method, url):
+        rules.append(GeneralRule.GRAPHQL)
+    if settings.checks_successes(url):
+        rules.append(GeneralRule.ANY_BODY)
+    return rules
+
+
+def is_marked(profile: Profile | None, operation: str) -> bool:
+    """Whether the result of an operation, which a client library has parsed, is worth a look."""
+    return profile is not None and operation in profile.operations
+
+
+def may_hold_error(headers: Mapping[str, str]) -> bool:
+    """Whether a 2xx with these lower-case headers can be an error envelope, and is no download."""
+    return not is_attachment(headers) and _is_envelope_type(headers.get("content-type", "")[:128])
+
+
+def is_attachment(headers: Mapping[str, str]) -> bool:
+    return headers.get("content-disposition", "").lower().startswith("attachment")
+
+
+@lru_cache(maxsize=128)
+def _is_envelope_type(content_type: str) -> bool:
+    return re.search(_ENVELOPE_TYPE, content_type) is not None
+
+
+def _is_graphql(method: str | None, url: str) -> bool:
+    if method not in (None, "GET", "POST"):
+        return False
+    host, _, path = split(url)
+    return host.startswith(("graphql.", "gql.")) or re.search(_GRAPHQL_PATH, path) is not None

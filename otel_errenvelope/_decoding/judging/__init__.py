@@ -1,0 +1,1 @@
+"""Decides an error's category, its fault and whether trying again can help."""

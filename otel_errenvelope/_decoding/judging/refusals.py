@@ -1,0 +1,102 @@
+"""Decides whether the vendor turned a request away before running it.
+
+Retries resend a write on this word alone, so any doubt counts against it.
+"""
+
+from __future__ import annotations
+
+from string import digits
+
+from ..._model import Category
+from ..._profiles.locations import Location, values_at
+from ..._profiles.schema import Profile
+from ..fields.envelope import Facts, plain_key
+
+# Counts, or lists, of what a batch got done before it met a limit.
+_DONE = frozenset(
+    {"created", "updated", "deleted", "inserted", "upserted", "modified", "written", "imported"}
+    | {"indexed", "processed", "accepted", "succeeded", "successful", "successes", "sent"}
+    | {"completed", "applied", "affected", "batches", "partial", "partialsuccess"}
+)
+# Lists with an outcome for each part of a batch.
+_OUTCOMES = frozenset({"items", "results", "responses", "failures"})
+_REPORTS = frozenset({"data", "result", "summary", "stats", "meta", "details", "error"})
+_USUAL_MESSAGE = Location(None, ("error", "message"))
+_BARE_MESSAGES = ("service unavailable", "service temporarily unavailable", "bad gateway")
+_MAX_FIELDS = 64
+_LONGEST_REFUSAL = 8192
+
+
+def was_refused(facts: Facts, category: Category, *, is_from_prose: bool) -> bool:
+    # Prose can tell of a limit that was met halfway, so it needs a fitting status beside it.
+    is_throttle = category is Category.RATE_LIMIT and (
+        facts.http_status == 403 or not is_from_prose
+    )
+    # A 429 is a refusal whether the cause is a rate, an unpaid bill or the vendor's own load.
+    return (facts.status == 429 or is_throttle) and not _shows_work(facts.document)
+
+
+def has_envelope(facts: Facts, profile: Profile) -> bool:
+    """A gateway sends nothing, a page, an envelope of its own, or just the name of the status."""
+    messages = values_at([*profile.message, _USUAL_MESSAGE], facts.headers, facts.document)
+    return any(
+        isinstance(message, str) and message.lower().strip(". " + digits) not in _BARE_MESSAGES
+        for message in messages
+    )
+
+
+def is_too_long(headers: dict[str, str], limit: int) -> bool:
+    """Whether a body that is longer than `limit` is more likely a batch's report than a refusal."""
+    return limit >= _LONGEST_REFUSAL and "json" in headers.get("content-type", "")
+
+
+def _shows_work(document: object) -> bool:
+    if isinstance(document, list):  # one outcome for each part of a batch, or just the errors
+        return any(map(_is_a_success, document[:_MAX_FIELDS]))
+    return isinstance(document, dict) and (_reports_work(document, 1) or _began_graphql(document))
+
+
+def _reports_work(report: dict[str, object], depth: int) -> bool:
+    for spelled, value in report.items():
+        if not value or type(value) is str or len(spelled) > _MAX_FIELDS:
+            continue
+        key = plain_key(spelled)
+        if isinstance(value, dict):
+            if depth and key in _REPORTS and _reports_work(value, depth - 1):
+                return True
+        elif key in _OUTCOMES:
+            if isinstance(value, list):
+                return True
+        elif _counts_work(key) and not _is_a_moment(value):
+            return True
+    return False
+
+
+def _counts_work(key: str) -> bool:
+    stem = key.removesuffix("count").removesuffix("ids").removeprefix("num").removeprefix("total")
+    stem = stem.removeprefix("rows").removeprefix("items").removeprefix("records")
+    return stem in _DONE or key == "successcount"
+
+
+def _is_a_moment(value: object) -> bool:
+    """`created` is as often the time of the response."""
+    return isinstance(value, int | float) and value > 1e9
+
+
+def _is_a_success(outcome: object) -> bool:
+    if not isinstance(outcome, dict):
+        return False
+    status = outcome.get("status", outcome.get("code"))
+    return "result" in outcome or outcome.get("success") is True or status in (200, 201, 202, 204)
+
+
+def _began_graphql(document: dict[str, object]) -> bool:
+    """A GraphQL server sends `data`, and gives an error a `path`, only once it is executing."""
+    errors = document.get("errors")
+    if not isinstance(errors, list):
+        return False
+    data = document.get("data")
+    return (isinstance(data, dict) and bool(data)) or any(
+        isinstance(error, dict) and isinstance(error.get("path"), list) and error["path"]
+        for error in errors[:_MAX_FIELDS]
+    )

@@ -1,0 +1,84 @@
+"""Reads typed values out of a TOML table, naming the key when one is wrong."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+_TYPE_NAMES = {
+    str: "a string",
+    bool: "true or false",
+    int: "a whole number",
+    float: "a number",
+    dict: "a table",
+    list: "a list",
+}
+
+
+class ProfileError(ValueError):
+    """A profile cannot be used. The message gives file, key and cause."""
+
+
+def suggestion(wrong: str, choices: Collection[str], also: Collection[str] = ()) -> str:
+    """The nearest of `choices` and `also` or, if none is near, the list of `choices`."""
+    from difflib import get_close_matches
+
+    close = get_close_matches(wrong, [*choices, *also], n=1)
+    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(sorted(choices))}"
+
+
+class TomlTable:
+    def __init__(self, data: dict[str, Any], file: str, prefix: str = "") -> None:
+        self.data = data
+        self.file = file
+        self._prefix = prefix
+
+    def error(self, key: str, cause: str) -> ProfileError:
+        return ProfileError(f"{self.file}: {self._prefix}{key}".rstrip(".") + f": {cause}")
+
+    def allow(self, *keys: str, outer: Collection[str] = ()) -> None:
+        for key in self.data:
+            if key in keys:
+                continue
+            if key in outer:
+                raise self.error(key, "this key belongs at the top, above the first [table]")
+            raise self.error(key, f"unknown key; {suggestion(key, keys)}")
+
+    def get(self, key: str, kind: type[T]) -> T | None:
+        return self._typed(key, self.data[key], kind) if key in self.data else None
+
+    def parsed(self, key: str, parse: Callable[[str], T]) -> T | None:
+        text = self.get(key, str)
+        return None if text is None else self._parse(key, text, parse)
+
+    def each(self, key: str, kind: type[T]) -> tuple[T, ...]:
+        """A list, or one value standing for a list of one."""
+        value = self.data.get(key, [])
+        items = value if isinstance(value, list) else [value]
+        return tuple(self._typed(key, item, kind) for item in items)
+
+    def each_parsed(self, key: str, parse: Callable[[str], T]) -> tuple[T, ...]:
+        return tuple(self._parse(key, text, parse) for text in self.each(key, str))
+
+    def table(self, key: str) -> TomlTable:
+        return TomlTable(self.get(key, dict) or {}, self.file, f"{self._prefix}{key}.")
+
+    def tables(self, key: str) -> Iterator[TomlTable]:
+        for number, data in enumerate(self.each(key, dict), 1):
+            yield TomlTable(data, self.file, f"{self._prefix}{key}[{number}].")
+
+    def _typed(self, key: str, value: object, kind: type[T]) -> T:
+        if not isinstance(value, kind) or type(value) is not kind:  # a bool is no int
+            found = _TYPE_NAMES.get(type(value), "a date")
+            raise self.error(key, f"expected {_TYPE_NAMES[kind]}, found {found}")
+        if value == "":
+            raise self.error(key, "must not be empty")
+        return value
+
+    def _parse(self, key: str, text: str, parse: Callable[[str], T]) -> T:
+        try:
+            return parse(text)
+        except ValueError as error:
+            raise self.error(key, str(error)) from None
