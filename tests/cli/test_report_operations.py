@@ -116,6 +116,16 @@ def test_botocores_span_is_one_operation(rows, name):
     assert (outcome(row), row["retries"]["resends"]) == ((2, 1, 0), 2)
 
 
+@pytest.mark.parametrize("name", ["retry_attempts", "http.request.resend_count"])
+def test_the_text_says_how_many_attempts_botocores_spans_hide(cli, name):
+    aws = {"rpc.system": "aws-api", "http.status_code": 200, name: 2}
+    spans = [span(aws), span(aws, at=1), attempt(503), attempt(200, 1, at=2)]
+    assert cli("report", stdin=otlp(spans))[1].splitlines()[1] == (
+        "Counting each attempt that has a span, 1 of 4 calls failed; "
+        "an SDK made 4 more attempts without one."
+    )
+
+
 CANCELLED = Event("exception", {"exception.type": "asyncio.exceptions.CancelledError"})
 
 
@@ -150,7 +160,7 @@ def test_the_text_leads_with_what_was_lost(cli):
     saved = [attempt(503), attempt(200, 1, at=2, ms=80)]
     lines = cli("report", stdin=otlp([*saved, *hung]))[1].splitlines()
     assert lines[0].startswith("0 of 3 operations failed and 2 were abandoned, from ")
-    assert lines[1] == "Counting each attempt, 1 of 4 calls failed."
+    assert lines[1] == "Counting each attempt that has a span, 1 of 4 calls failed."
     assert lines[4].split() == ["openai", "2", "0", "0%", "2", "30.0", "s", "█"]
     assert lines[5].split()[:10] == ["stripe", "1", "0", "0%", "0", "1.0", "s", "1", "of", "1"]
 
@@ -234,6 +244,33 @@ def test_a_key_stays_text(rows, cli):
     assert f"\n  {shown}  " in cli("report", "--by", "k", stdin=otlp(spans))[1]
     markdown = cli("report", "--by", "k", "--support", "stripe", stdin=otlp(spans))[1]
     assert f"\n- `` {shown} ``: 1 of 1 operation failed" in markdown
+
+
+def group_lines(cli, keys):
+    spans = [call(attributes={"k": key}) for key in keys]
+    text = cli("report", "--by", "k", stdin=otlp(spans))[1]
+    return text.partition("stripe by k:\n")[2].partition("\n\n")[0].splitlines()[1:]
+
+
+def test_a_key_cannot_pass_for_a_missing_key_or_for_the_rest(cli):
+    lines = group_lines(cli, [None, "(none)", '"(none)"', "(3 more)"])
+    shown = {line.split("  ")[1] for line in lines}
+    assert shown == {"(none)", '"(none)"', '""(none)""', '"(3 more)"'}
+
+
+def test_a_long_key_is_cut_in_the_table_and_whole_in_json(cli, rows):
+    keys = [f"/start/{'x' * 200}/{end}" for end in "ab"]
+    lines = group_lines(cli, [*keys, "short"])
+    assert max(map(len, lines)) < 110
+    cut = [f"/start/{'x' * 21}...{'x' * 26}/{end}" for end in "ab"]
+    assert [line.split()[0] for line in lines] == [*cut, "short"]
+    row = rows(*(call(attributes={"k": key}) for key in keys), options=["--by", "k"])["stripe"]
+    assert [*groups(row)] == keys
+
+
+def test_a_long_host_does_not_widen_the_table(cli):
+    spans = [call(url=f"https://{'subdomain.' * 20}test/"), call()]
+    assert max(map(len, cli("report", stdin=otlp(spans))[1].splitlines()[3:6])) < 150
 
 
 def test_a_url_as_the_key_shows_no_secret(rows):

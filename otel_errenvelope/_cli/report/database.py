@@ -55,6 +55,7 @@ _SUMS = {
     "failed_items": "failed * failed_items",
     "items": "failed * items * (failed_items NOTNULL)",
     "resends": "resends",
+    "resends_without_span": "resends * (NOT resend_count)",
     "recovered": "resends AND NOT (failed OR is_abandoned OR was_resent)",
     "retried": "resends AND NOT was_resent",
 }

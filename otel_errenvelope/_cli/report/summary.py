@@ -16,6 +16,7 @@ _TOP_ERRORS = 5
 _TOP_GROUPS = 10
 _MAX_DETAILED = 10
 _MAX_STEPS = 20
+_MAX_NAME_WIDTH = 60
 _UNITS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
 _STEPS = (1, 2, 5, 10, 15, 30, 60, 120, 180, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200)
 # The first mark is for a step in which nothing failed.
@@ -134,7 +135,10 @@ def _headline(totals: CallTotals) -> Iterator[str]:
             f" and {totals.abandoned:,} {'was' if totals.abandoned == 1 else 'were'} abandoned"
         )
     yield f"{failed}, {period(totals.first, totals.last)}."
-    yield f"Counting each attempt, {totals.failed:,} of {counted(totals.calls, 'call')} failed."
+    calls = f"{totals.failed:,} of {counted(totals.calls, 'call')} failed"
+    if totals.resends_without_span:
+        calls += f"; an SDK made {counted(totals.resends_without_span, 'more attempt')} without one"
+    yield f"Counting each attempt that has a span, {calls}."
 
 
 def _vendor_table(
@@ -149,7 +153,7 @@ def _vendor_table(
         marks = "".join(_mark(step, bars) for step in summary.timeline)
         if totals.partly_failed:
             marks = f"{marks}  ({totals.partly_failed:,} failed only in part)"
-        table.append([summary.vendor, *counts, _whose_fault(summary), saved, marks])
+        table.append([_fitted(summary.vendor), *counts, _whose_fault(summary), saved, marks])
     if other_vendors:
         table.append([f"({other_vendors:,} more)", *_count_cells(rest, None), "", "", ""])
     return columns(table, numbers=_COUNT_COLUMNS)
@@ -245,12 +249,25 @@ def _group_table(breakdown: Breakdown) -> list[str]:
     table = [["", *_COUNT_HEADINGS, "most frequent error"]]
     for group in breakdown.groups[:_TOP_GROUPS]:
         counts = _count_cells(group.totals.counts(), group.p95_ms)
-        table.append(
-            [group.key or "(none)", *counts, group.errors[0].label if group.errors else ""]
-        )
+        table.append([_key_cell(group.key), *counts, group.errors[0].label if group.errors else ""])
     if (rest := breakdown.rest(_TOP_GROUPS))["groups"]:
         table.append([f"({rest['groups']:,} more)", *_count_cells(rest, None), ""])
     return columns(table, "  ", numbers=_COUNT_COLUMNS)
+
+
+def _key_cell(key: str | None) -> str:
+    """Format a `--by` key. Quote one that could pass for the table's "(none)" or "(3 more)"."""
+    if key is None:
+        return "(none)"
+    return _fitted(f'"{key}"' if key.lstrip().startswith(("(", '"')) else key)
+
+
+def _fitted(name: str) -> str:
+    """Cut the middle out of a name too wide for a table. Paths and ids often differ at the end."""
+    if len(name) <= _MAX_NAME_WIDTH:
+        return name
+    kept = (_MAX_NAME_WIDTH - len("...")) // 2
+    return f"{name[:kept]}...{name[-kept:]}"
 
 
 def _listed(counts: dict[str, int]) -> str:

@@ -21,6 +21,8 @@ class CallTotals(NamedTuple):
     failed_items: int
     items: int
     resends: int
+    #: The resends that an SDK made within one span, as botocore does. They are not in `calls`.
+    resends_without_span: int
     #: Operations that succeeded on a resend.
     recovered: int
     #: Operations that had a resend, whatever came of it.
