@@ -180,6 +180,10 @@ class Profile(NamedTuple):
     #: This is the `users` part of another profile.
     is_users: bool = False
 
+    @property
+    def is_built_in(self) -> bool:
+        return self.users is None and not self.is_users
+
     def names_code(self, code: str | None) -> bool:
         return code in self.codes or any(code in rule.codes for rule in self.rules)
 

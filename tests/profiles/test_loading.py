@@ -72,9 +72,18 @@ def test_without_a_toml_parser(tmp_path, monkeypatch):
     assert "profiles cannot be loaded (ModuleNotFoundError" in warning
 
 
-def test_a_damaged_file_costs_only_its_own_profile(tmp_path):
-    vendors = copy_of_package(tmp_path)
-    (vendors / "acme.toml").write_text('hosts = ["api.acme.example"]\n[codes')
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b'hosts = ["api.acme.example"]\n[codes', "not valid TOML"),
+        (b"# caf\xe9", "line 1 is not UTF-8"),
+        (ACME.replace("empty", "nonsense").encode(), "codes.no: 'nonsense' is no category"),
+        (b'format = 1\nextends = "gone"', "extends: no built-in profile is named 'gone'"),
+    ],
+)
+def test_a_damaged_file_costs_only_its_own_profile(tmp_path, monkeypatch, content, cause):
+    monkeypatch.setenv("OTEL_PYTHON_ERRENVELOPE_HOSTS", "gateway.test=stripe,other.test=acme")
+    (copy_of_package(tmp_path) / "acme.toml").write_bytes(content)
     lines, [warning] = run(tmp_path)
     assert lines == ["stripe no declined", "None no billing", "stripe no declined"]
-    assert "acme.toml: not valid TOML" in warning
+    assert f"acme.toml: {cause}" in warning

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from otel_errenvelope import decode, uninstrument
-from otel_errenvelope._profiles import built_in, discovery, first_release, loader
+from otel_errenvelope._profiles import built_in, discovery, first_release
 from otel_errenvelope._profiles.registry import Registry
 
 ADDITIONS = Path(__file__).parents[1] / "stored_profiles" / "format_1_additions.toml"
@@ -149,10 +149,10 @@ def test_aliases_and_sdk_modules():
     assert [profile and profile.name for profile in found] == ["widget", "aws", None, None]
 
 
-def test_each_built_in_outline_agrees_with_the_whole_file():
-    for name, file in discovery.built_in_files().items():
-        assert built_in.outline(name) == loader.build_outline(loader.read(file))
-        assert built_in.load(name).sources
+def test_each_built_in_file_loads_under_its_own_name_and_gives_its_sources():
+    assert built_in.PROBLEMS == []
+    assert list(built_in.PROFILES) == list(discovery.built_in_files())
+    assert all(profile.sources for profile in built_in.PROFILES.values())
 
 
 def test_built_in_profiles_keep_their_first_hosts_and_share_no_host_or_name():

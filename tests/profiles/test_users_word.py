@@ -22,17 +22,17 @@ BULK = {"errors": True, "items": [{"index": {"status": 400, "error": {"type": "b
 def install(tmp_path, telemetry):
     def install(hosts=None, **files):
         for name, text in files.items():
-            base = f'extends = "{name}"' if name in built_in.NAMES else ""
+            base = f'extends = "{name}"' if name in built_in.PROFILES else ""
             (tmp_path / f"{name}.toml").write_text(f"format = 1\n{base}\n{text}")
         telemetry.instrument(profiles=tmp_path, hosts=hosts)
 
     return install
 
 
-@pytest.mark.parametrize("name", built_in.NAMES)
+@pytest.mark.parametrize("name", built_in.PROFILES)
 def test_a_code_beats_each_built_in_rule(install, name):
     text = 'code = "mine"\nmessage = "words"\n[codes]\n'
-    rules = built_in.load(name).rules
+    rules = built_in.PROFILES[name].rules
     codes = {"any", *(code for rule in rules for code in rule.codes)}
     install({"a.test": name}, **{name: text + "\n".join(f'"{c}" = "declined"' for c in codes)})
     for rule in rules:
