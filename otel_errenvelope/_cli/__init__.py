@@ -35,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return int(report.exit_code)
 
 
-def _report(arguments: argparse.Namespace) -> Report:
+def _run_report(arguments: argparse.Namespace) -> Report:
     from . import report  # The other commands should not wait for SQLite and an HTTP client.
 
     return report.run(arguments)
@@ -44,8 +44,8 @@ def _report(arguments: argparse.Namespace) -> Report:
 def _parser() -> argparse.ArgumentParser:
     common = _Parser(add_help=False)
     common.add_argument("--json", action="store_true", default=argparse.SUPPRESS, help="print JSON")
-    own = _Parser(add_help=False)
-    own.add_argument(
+    profiles_option = _Parser(add_help=False)
+    profiles_option.add_argument(
         "--profiles", action="append", metavar="PATH", help="your own profile file or folder"
     )
     parser = _Parser(
@@ -66,7 +66,7 @@ def _parser() -> argparse.ArgumentParser:
         "explain",
         "decode a response saved by curl, a HAR file or a VCR cassette",
         "Exits with 0 if the response, or any entry, is an error, and with 1 if none is.",
-        own,
+        profiles_option,
     )
     sub.add_argument("file", nargs="?", metavar="FILE", help="default, or -: standard input")
     sub.add_argument("--status", type=int, help="the HTTP status, for a bare body")
@@ -78,7 +78,7 @@ def _parser() -> argparse.ArgumentParser:
         "report",
         "add up exported spans: which vendor is failing, and whose fault it is",
         "It reads Jaeger, and the JSON of OTLP, Jaeger, Tempo, Zipkin and the console exporter.",
-        own,
+        profiles_option,
     )
     sub.add_argument(
         "sources",
@@ -100,9 +100,9 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument(
         "--limit", type=int, metavar="N", help="the most traces to ask Jaeger for; default: 1000"
     )
-    sub.set_defaults(run=_report)
+    sub.set_defaults(run=_run_report)
 
-    sub = command("vendors", "list the profiles, or one profile's codes", "", own)
+    sub = command("vendors", "list the profiles, or one profile's codes", "", profiles_option)
     sub.add_argument("name", nargs="?", metavar="NAME", help="a profile, or a product such as s3")
     sub.set_defaults(run=profiles.vendors)
 

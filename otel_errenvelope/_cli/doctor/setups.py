@@ -32,7 +32,7 @@ _ADVICE = {
 
 
 def check() -> Iterator[Finding]:
-    for subject, text, remedy in _found():
+    for subject, text, remedy in _advice_for_installed():
         yield Finding("warning", subject, text, f"{remedy} (see docs/deploying.md)")
 
 
@@ -43,7 +43,7 @@ def tracer_in_place_of_sdk() -> str | None:
     return "Sentry" if packages.version("sentry-sdk") else None
 
 
-def _found() -> Iterator[tuple[str, str, str]]:
+def _advice_for_installed() -> Iterator[tuple[str, str, str]]:
     for package in filter(packages.version, _ADVICE):
         yield package, *_ADVICE[package]
     if packages.version("ddtrace"):

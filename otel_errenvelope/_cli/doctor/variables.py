@@ -18,9 +18,12 @@ _EXCLUSIONS = {
 
 
 def check(settings: _config.Settings, keywords: Collection[str]) -> Iterator[Finding]:
-    if _get(name := "OTEL_SDK_DISABLED") == "true":
+    if _lowercase_value(name := "OTEL_SDK_DISABLED") == "true":
         yield Finding("problem", name, "true switches all telemetry off", "unset it")
-    sampler, ratio = _get(name := "OTEL_TRACES_SAMPLER"), _get("OTEL_TRACES_SAMPLER_ARG")
+    sampler, ratio = (
+        _lowercase_value(name := "OTEL_TRACES_SAMPLER"),
+        _lowercase_value("OTEL_TRACES_SAMPLER_ARG"),
+    )
     remedy = "unset it to keep every trace"
     if sampler.endswith("always_off") or ("ratio" in sampler and ratio and not ratio.strip("0.")):
         yield Finding("problem", name, f"{sampler} keeps no trace that starts here", remedy)
@@ -31,7 +34,7 @@ def check(settings: _config.Settings, keywords: Collection[str]) -> Iterator[Fin
             remedy = "take a vendor's URL off this list to trace it"
             yield Finding("note", name, f"no span for URLs that match {value}", remedy)
     for name in ("OTEL_ATTRIBUTE_COUNT_LIMIT", "OTEL_SPAN_ATTRIBUTE_COUNT_LIMIT"):
-        if value := _get(name):
+        if value := _lowercase_value(name):
             text = f"a span drops its oldest attributes beyond {value}"
             yield Finding("note", name, text, "raise it if attributes are missing")
     if settings.max_body_bytes == 0:
@@ -40,10 +43,10 @@ def check(settings: _config.Settings, keywords: Collection[str]) -> Iterator[Fin
         )
         text = "0 reads headers only, and most codes are in the body"
         yield Finding("note", name, text, "unset it")
-    yield from _near_misses()
+    yield from _misspelt_prefixes()
 
 
-def _near_misses() -> Iterator[Finding]:
+def _misspelt_prefixes() -> Iterator[Finding]:
     """Report variables with a misspelt prefix. `_config.load` reports other wrong names."""
     spellings = {
         _letters(variable.removeprefix(left_out)): variable
@@ -64,5 +67,5 @@ def _letters(name: str) -> str:
     return re.sub("[^A-Z]", "", name.upper())
 
 
-def _get(variable: str) -> str:
+def _lowercase_value(variable: str) -> str:
     return os.environ.get(variable, "").strip().lower()

@@ -20,7 +20,7 @@ from ..output import BadInput, Report, columns, settings_with
 from ..profiles import profile_named
 from . import pasted, recordings, saved_responses
 from .redaction import redacted
-from .saved_responses import Saved
+from .saved_responses import SavedResponse
 
 _MAX_BYTES = 512 << 20
 # Parts of the names in https://github.com/chromium/chromium/blob/main/net/base/net_error_list.h.
@@ -43,7 +43,7 @@ def run(arguments: Namespace) -> Report:
         raise BadInput(f"--status {arguments.status} is no HTTP status")
     if arguments.url is not None and not _url.split(arguments.url).host:
         raise BadInput("--url has no host; write it like https://api.example.com/v1/things")
-    data = _read(arguments.file)
+    data = _read_input(arguments.file)
     if recording := recordings.read(pasted.text_of(data)):
         return _explain_recording(settings, recording, arguments)
     response = saved_responses.parse(data, arguments.status)
@@ -63,7 +63,7 @@ def run(arguments: Namespace) -> Report:
         report = Report({"status": status, "is_error": False}, [f"{status} is no error."], 1)
     else:
         decoded = decoded._replace(error=redacted(decoded.error, response))
-        report = _report(decoded, settings.capture_message)
+        report = _report_error(decoded, settings.capture_message)
     hints = [doubt]
     if response.is_followed:
         hints.append("another response follows this one; save each in a file of its own")
@@ -86,14 +86,14 @@ def _explain_recording(
         if re.match("(?i)(?:data|blob|about|file|[a-z-]+-extension):", entry.url or ""):
             continue  # The browser sent nothing for these.
         decoded, doubt = _decode(settings, entry) if entry.status else (None, None)
-        if entry.status and decoded is None and _browsers_cause(entry) is None:
+        if entry.status and decoded is None and _cause_from_browser(entry) is None:
             unjudged += [str(number)] if doubt else []
             continue
         if decoded is None:
-            report = _no_whole_answer(settings, entry)
+            report = _report_transport_failure(settings, entry)
         else:
             decoded = decoded._replace(error=redacted(decoded.error, entry))
-            report = _with_hints(_report(decoded, settings.capture_message), doubt)
+            report = _with_hints(_report_error(decoded, settings.capture_message), doubt)
         assert isinstance(report.data, dict)
         url = _url.loggable(entry.url or "")
         failed.append({"entry": number, "method": entry.method, "url": url, **report.data})
@@ -113,7 +113,7 @@ def _explain_recording(
     return _with_hints(Report(data, lines, 0 if failed else 1), *hints)
 
 
-def _decode(settings: Settings, response: Saved) -> tuple[DecodedError | None, str | None]:
+def _decode(settings: Settings, response: SavedResponse) -> tuple[DecodedError | None, str | None]:
     """The verdict that a span would get, and any reason to doubt it."""
     head = responses.head_of(
         settings,
@@ -129,22 +129,26 @@ def _decode(settings: Settings, response: Saved) -> tuple[DecodedError | None, s
     text = response.body.decode("utf-8", "replace")
     body = Body(response.body, is_decompressed="\N{REPLACEMENT CHARACTER}" not in text)
     decoded = responses.decode_body(head, body)
-    return decoded, _doubt(head, body, text.strip(), decoded)
+    return decoded, _reason_to_doubt(head, body, text.strip(), decoded)
 
 
-def _doubt(head: responses.Head, body: Body, text: str, decoded: DecodedError | None) -> str | None:
-    rests = "so the verdict rests on the status and headers alone, and the body may change it"
+def _reason_to_doubt(
+    head: responses.Head, body: Body, text: str, decoded: DecodedError | None
+) -> str | None:
+    consequence = "so the verdict rests on the status and headers alone, and the body may change it"
     if not text:
         has_none = head.declared_length == 0 or head.status in (204, 205, 304)
-        return None if has_none else f"the body is missing, {rests}"
+        return None if has_none else f"the body is missing, {consequence}"
     if head.is_stream:
         return None
     limit = head.limit if head.batch is None else len(body.data) + head.limit
     problem = documents.parse(body, {} if body.is_decompressed else head.headers, limit)[1]
     if problem == "too_large" and head.batch is None:
-        return f"the body is too large for {PREFIX}MAX_BODY_BYTES ({head.limit}), {rests}"
+        return f"the body is too large for {PREFIX}MAX_BODY_BYTES ({head.limit}), {consequence}"
     if text.startswith(("{", "[")) and (fault := pasted.json_fault(text)):
-        effect = rests if problem else "which may change the verdict if an editor put it there"
+        effect = (
+            consequence if problem else "which may change the verdict if an editor put it there"
+        )
         return f"the body {fault}, {effect}"
     if problem and decoded and decoded.undecoded:
         return "the body cannot be read as JSON or XML; if it was sent as either, save it again"
@@ -153,14 +157,14 @@ def _doubt(head: responses.Head, body: Body, text: str, decoded: DecodedError | 
     return None
 
 
-def _browsers_cause(entry: Saved) -> Cause | None:
+def _cause_from_browser(entry: SavedResponse) -> Cause | None:
     found = (cause for name, cause in _BROWSER_CAUSES.items() if re.search(name, entry.failure))
     return next(found, None)
 
 
-def _no_whole_answer(settings: Settings, entry: Saved) -> Report:
+def _report_transport_failure(settings: Settings, entry: SavedResponse) -> Report:
     named = re.search(r"\b(?:net::ERR|NS)_[A-Z0-9_]{1,60}", entry.failure)
-    reason, cause = named[0] if named else "the file gives no reason", _browsers_cause(entry)
+    reason, cause = named[0] if named else "the file gives no reason", _cause_from_browser(entry)
     rule = f"{'the body broke off' if entry.status else 'no response came'} ({reason})"
     if cause is None:
         rule += "; it may have been cancelled, blocked by the browser, or lost on the network"
@@ -176,7 +180,7 @@ def _no_whole_answer(settings: Settings, entry: Saved) -> Report:
         category=Category.UNAVAILABLE,
         cause=cause,
     )
-    return _report(DecodedError(error, rule), capture_message=False)
+    return _report_error(DecodedError(error, rule), capture_message=False)
 
 
 def _map_to_vendor(settings: Settings, name: str, url: str | None) -> list[str]:
@@ -225,7 +229,7 @@ def _with_hints(report: Report, *possible: str | None) -> Report:
     return Report({**report.data, "hint": "; ".join(hints)}, lines, report.exit_code)
 
 
-def _read(file: str | None) -> bytes:
+def _read_input(file: str | None) -> bytes:
     if file is None and sys.stdin.isatty():
         raise BadInput(
             "give a FILE, or pipe a response in: curl -si URL | otel-errenvelope explain"
@@ -239,7 +243,7 @@ def _read(file: str | None) -> bytes:
         raise BadInput(f"{file}: {error.strerror}") from None
 
 
-def _report(decoded: DecodedError, capture_message: bool) -> Report:
+def _report_error(decoded: DecodedError, capture_message: bool) -> Report:
     error = decoded.error
     found = attributes.of_error(decoded, capture_message)
     message = masked(error.message) if error.message else None

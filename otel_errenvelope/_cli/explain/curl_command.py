@@ -40,17 +40,17 @@ class Command(NamedTuple):
 def find(text: str) -> Command | None:
     """The last command in the text."""
     matches = list(re.finditer(_COMMAND, text))
-    return _command(matches[-1]) if matches else None
+    return _parse_command(matches[-1]) if matches else None
 
 
 def at_start(text: str) -> Command | None:
     """The command that the text opens with, after a prompt or nothing."""
     match = re.match(_COMMAND, text)
     is_command = match and re.search(r"^\W*$|[$%#>\u276f] *$|^\u279c", match["prompt"])
-    return _command(match) if match and is_command else None
+    return _parse_command(match) if match and is_command else None
 
 
-def _command(match: re.Match[str]) -> Command:
+def _parse_command(match: re.Match[str]) -> Command:
     line = re.sub(_CONTINUATION, " ", match["arguments"])
     words = [word.strip("'\"") for word in re.findall(rf"(?:{_QUOTED}|\S)+", line)]
     words = words[: words.index("|")] if "|" in words else words

@@ -6,7 +6,7 @@ import re
 from typing import NamedTuple
 
 # Without -s, curl redraws its progress meter after a carriage return, wherever it has got to.
-_METER = re.compile(
+_PROGRESS_METER = re.compile(
     rb"\r *[0-9]{1,3} +[0-9.]+[kMGT]? +[0-9]{1,3} +[0-9.]+[kMGT]? +[0-9]{1,3} +[0-9.]+[kMGT]?"
     rb"[ 0-9.:kMGTdh-]{0,60}\n?"
 )
@@ -37,7 +37,7 @@ class Transcript(NamedTuple):
 
 def read(data: bytes) -> Transcript | None:
     """The last exchange, or `None` if this is not from `curl -v`."""
-    data = _METER.sub(b"", data)
+    data = _PROGRESS_METER.sub(b"", data)
     starts = [match.start() for match in _STATUS_LINE.finditer(data)]
     if not starts:
         return None

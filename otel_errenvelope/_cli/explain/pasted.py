@@ -74,7 +74,7 @@ def unwrap(text: str, status: int | None = None) -> Paste:
     if not _is_binary(rest):
         first, newline, others = rest.partition("\n")
         rest = first + newline + _without_margin(others, found["margin"])
-        rest, after = _split_end(rest, command, is_fenced=is_fenced)
+        rest, after = _cut_at_fence_or_prompt(rest, command, is_fenced=is_fenced)
     return Paste(
         (_without_margin(before, found["margin"]) if is_verbose else "") + rest, command, after
     )
@@ -89,7 +89,7 @@ def unwrap_body(text: str) -> Paste:
         text = text[fence.end() :]
     command = curl_command.at_start(text)
     rest = text[command.end :] if command else text
-    return Paste(_split_end(rest, command, is_fenced=bool(fence))[0], command)
+    return Paste(_cut_at_fence_or_prompt(rest, command, is_fenced=bool(fence))[0], command)
 
 
 def fenced_body(text: str) -> str:
@@ -99,7 +99,7 @@ def fenced_body(text: str) -> str:
     return body if body.lstrip().startswith(("{", "[", "<")) else ""
 
 
-def mended(body: str) -> tuple[str, str]:
+def repair_body(body: str) -> tuple[str, str]:
     """A JSON or XML body as it was sent, if that can be told, and the text that followed it."""
     text = body.strip()
     if text.startswith('"{'):  # A JSON log has it as a string.
@@ -162,7 +162,7 @@ def _without_margin(text: str, margin: str) -> str:
     return re.sub(rf"(?m)^{marks}[ \t]{{0,{spaces}}}", "", text)
 
 
-def _split_end(
+def _cut_at_fence_or_prompt(
     text: str, command: curl_command.Command | None, *, is_fenced: bool
 ) -> tuple[str, str]:
     rest = ""

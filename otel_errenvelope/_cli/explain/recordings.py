@@ -17,7 +17,7 @@ from urllib.parse import urlencode
 from ..._decoding.bodies.documents import JSON
 from ..output import BadInput
 from . import pasted
-from .saved_responses import Saved
+from .saved_responses import SavedResponse
 
 _HAR, _CASSETTE = "HAR file", "VCR cassette"
 # This also knows a file that no longer parses.
@@ -25,26 +25,26 @@ _HAR_START = r'(?s)\W{0,99}(?:log\W{1,99}(?:version|creator|pages|entries)\W|.*?
 _JSON_CASSETTE = r'"(?:http_)?interactions"\s*:\s*\[\s*\{\s*"(?:request|response|recorded_at)"'
 _YAML_CASSETTE = r"(?m)^ *(?:http_)?interactions:\s*(?:\[\]|- )"
 _HAR_KEY = "startedDateTime"
-_FIRST_LOOK = 1 << 16
+_PREFIX_LENGTH = 1 << 16
 
 
 class Recording(NamedTuple):
     kind: str
-    entries: list[Saved]
+    entries: list[SavedResponse]
 
 
 def read(text: str) -> Recording | None:
     """`None` if the text is neither. No complaint repeats any of it, since it holds secrets."""
     text = pasted.unwrap_body(text).text
-    start = text[:_FIRST_LOOK].lstrip()
+    start = text[:_PREFIX_LENGTH].lstrip()
     if start.startswith(("{", "[")):
         kind, entries = _json_entries(text.strip())
     elif start.startswith("HTTP/"):
         return None
-    elif after_prose := re.search(r'(?m)^\{\s*"log"\s*:\s*\{', text[:_FIRST_LOOK]):
+    elif after_prose := re.search(r'(?m)^\{\s*"log"\s*:\s*\{', text[:_PREFIX_LENGTH]):
         kind, entries = _json_entries(text[after_prose.start() :])
     elif re.search(_YAML_CASSETTE, start):
-        kind, entries = _CASSETTE, _interactions(_yaml(textwrap.dedent(text)))
+        kind, entries = _CASSETTE, _interactions(_parse_yaml(textwrap.dedent(text)))
     else:
         return None
     if kind is None:
@@ -54,14 +54,14 @@ def read(text: str) -> Recording | None:
     saved = []
     for number, entry in enumerate(entries, 1):
         try:
-            saved.append(_entry(entry))
+            saved.append(_parse_entry(entry))
         except ValueError as error:
             raise BadInput(f"entry {number} of this {kind} {error}") from None
     return Recording(kind, saved)
 
 
 def _json_entries(text: str) -> tuple[str | None, object]:
-    start = text[:_FIRST_LOOK]
+    start = text[:_PREFIX_LENGTH]
     kind = _CASSETTE if re.search(_JSON_CASSETTE, start) else None
     kind = _HAR if re.match(_HAR_START, start) else kind
     if kind is None and '"entries"' not in text:
@@ -88,7 +88,7 @@ def _interactions(document: object) -> object:
     return _at(document, "interactions") or _at(document, "http_interactions") or []
 
 
-def _yaml(text: str) -> object:
+def _parse_yaml(text: str) -> object:
     try:
         yaml = import_module("yaml")
     except ImportError:
@@ -110,7 +110,7 @@ def _yaml(text: str) -> object:
         raise BadInput(f"this {_CASSETTE} is not valid YAML{place}") from None
 
 
-def _entry(entry: object) -> Saved:
+def _parse_entry(entry: object) -> SavedResponse:
     request, response = _at(entry, "request"), _at(entry, "response")
     url = _text(_at(request, "url") or _at(request, "uri")).strip()
     if not url:
@@ -121,17 +121,20 @@ def _entry(entry: object) -> Saved:
     # Where there was no response, browsers write 0 and Playwright writes -1.
     if not re.fullmatch(r"-1|0|[1-9][0-9]{2}", status):
         raise ValueError("has a status that is no HTTP status")
-    cookies = [*_pairs(_at(request, "cookies")), *_pairs(_at(response, "cookies"))]
-    form = urlencode(_pairs(_at(request, "postData", "params")))
+    cookies = [
+        *_name_value_pairs(_at(request, "cookies")),
+        *_name_value_pairs(_at(response, "cookies")),
+    ]
+    form = urlencode(_name_value_pairs(_at(request, "postData", "params")))
     sent = _at(request, "postData", "text") or form or _at(request, "body", "string")
-    return Saved(
+    return SavedResponse(
         status=max(int(status), 0),
-        headers=_pairs(_at(response, "headers")),
-        body=_body(_at(response, "content") or _at(response, "body")),
+        headers=_name_value_pairs(_at(response, "headers")),
+        body=_body_bytes(_at(response, "content") or _at(response, "body")),
         url=url,
         method=_text(_at(request, "method")).strip().upper() or None,
         request_headers=(
-            *_pairs(_at(request, "headers")),
+            *_name_value_pairs(_at(request, "headers")),
             *(("cookie", f"{name}={value}") for name, value in cookies),
         ),
         request_body=_text(sent or _at(request, "body")),
@@ -139,7 +142,7 @@ def _entry(entry: object) -> Saved:
     )
 
 
-def _body(body: object) -> bytes:
+def _body_bytes(body: object) -> bytes:
     encoded = _at(body, "base64_string")
     if isinstance(body, dict):
         is_base64 = _text(body.get("encoding")).strip().lower() == "base64"
@@ -154,7 +157,7 @@ def _body(body: object) -> bytes:
     return body if isinstance(body, bytes) else _text(body).encode("utf-8", "replace")
 
 
-def _pairs(headers: object) -> list[tuple[str, str]]:
+def _name_value_pairs(headers: object) -> list[tuple[str, str]]:
     """From HAR's list of names and values, or a cassette's mapping. `:status` is no header."""
     if isinstance(headers, list):
         pairs = [(_at(each, "name"), _at(each, "value")) for each in headers]

@@ -20,7 +20,7 @@ _STRAY_HEADERS = re.compile(
 _MAX_TRAILER = 1 << 16
 
 
-class Saved(NamedTuple):
+class SavedResponse(NamedTuple):
     #: `None` for a bare body.
     status: int | None
     headers: list[tuple[str, str]]
@@ -38,7 +38,7 @@ class Saved(NamedTuple):
     is_probably_get: bool = False
 
 
-def parse(data: bytes, status: int | None = None) -> Saved:
+def parse(data: bytes, status: int | None = None) -> SavedResponse:
     """The last response: 100-continue, a proxy's greeting and redirects may come before it.
 
     `status` is the one that the user gave, if any.
@@ -50,7 +50,7 @@ def parse(data: bytes, status: int | None = None) -> Saved:
     if not _STATUS_LINE.match(data) and (transcript := curl_verbose.read(data)):
         sent = transcript.request_headers
         data, url, method = transcript.response, transcript.url or url, transcript.method or method
-    saved = Saved(None, [], data)
+    saved = SavedResponse(None, [], data)
     while line := _next_status_line(saved):
         if b'{"' in line[0]:
             raise BadInput("the line breaks are lost: the body is on the status line")
@@ -59,30 +59,32 @@ def parse(data: bytes, status: int | None = None) -> Saved:
         rest = saved.body[line.end() :]
         end = _END_OF_HEAD.search(rest)
         head, body = (rest[: end.start()], rest[end.end() :]) if end else (rest, b"")
-        saved = Saved(int(line[1]), _headers(head), body)
+        saved = SavedResponse(int(line[1]), _parse_headers(head), body)
     if saved.status is None and data.lstrip().startswith(b"HTTP/"):
         raise BadInput("the status line is not like 'HTTP/1.1 429 Too Many Requests'")
     if not saved.headers and (stray := _STRAY_HEADERS.match(saved.body)):
         head = b"\n".join(each for each in stray[0].splitlines() if each.strip())
-        saved = saved._replace(headers=_headers(head), body=saved.body[stray.end() :])
+        saved = saved._replace(headers=_parse_headers(head), body=saved.body[stray.end() :])
     if not saved.body.strip() and (fenced := pasted.fenced_body(after)):
         saved = saved._replace(body=pasted.bytes_of(fenced))
     saved = saved._replace(url=url, method=method, request_headers=sent)
-    return _mended(saved._replace(is_probably_get=bool(command and url and not method)), after)
+    return _with_repaired_body(
+        saved._replace(is_probably_get=bool(command and url and not method)), after
+    )
 
 
-def _mended(saved: Saved, after: str) -> Saved:
+def _with_repaired_body(saved: SavedResponse, after: str) -> SavedResponse:
     body, rest = saved.body.decode("utf-8", "surrogateescape"), ""
     # A body of the declared length is as it was sent, whatever is wrong with it.
     if ("content-length", str(len(saved.body))) not in saved.headers:
-        body, rest = pasted.mended(body)
+        body, rest = pasted.repair_body(body)
         if command := curl_command.find(body[:_MAX_TRAILER]):
             rest += body[command.end :]
     is_followed = bool(_STATUS_LINE.search(pasted.bytes_of((rest + after)[:_MAX_TRAILER])))
     return saved._replace(body=pasted.bytes_of(body), is_followed=is_followed)
 
 
-def _next_status_line(saved: Saved) -> re.Match[bytes] | None:
+def _next_status_line(saved: SavedResponse) -> re.Match[bytes] | None:
     declared = next((value for name, value in saved.headers if name == "content-length"), "")
     length = int(declared) if declared.isdecimal() and len(declared) < 12 else None
     if length and length == len(saved.body) and (saved.status or 0) >= 400:
@@ -91,7 +93,7 @@ def _next_status_line(saved: Saved) -> re.Match[bytes] | None:
     return _STATUS_LINE.match(saved.body) or _STATUS_LINE.match(saved.body, length or 0)
 
 
-def _headers(head: bytes) -> list[tuple[str, str]]:
+def _parse_headers(head: bytes) -> list[tuple[str, str]]:
     headers: list[tuple[str, str]] = []
     for line in head.decode("latin-1").split("\n") if head else ():
         if match := _HEADER.fullmatch(line.lstrip()):

@@ -27,69 +27,70 @@ def vendors(arguments: Namespace) -> Report:
     registry = settings_with(arguments.profiles).registry
     if arguments.name is None:
         found = [_describe(registry.find(name)) for name in registry.names()]
-        rows = [(each["name"], len(each["codes"]), _reach(each)) for each in found]
+        rows = [(each["name"], len(each["codes"]), _hosts_cell(each)) for each in found]
         return Report(found, columns([("NAME", "CODES", "HOSTS"), *rows]))
     profile = profile_named(registry, arguments.name)
-    one = _describe(profile)
+    described = _describe(profile)
     facts = ("name", "aliases", "extends", "hosts", "response_headers", "paths", "sdk_modules")
-    lines = columns([(key, one[key]) for key in facts if one[key]])
-    lines += [f"source {source}" for source in one["sources"]]
-    for title, entries in (("CODE", one["codes"]), ("RULE, TRIED FIRST", one["rules"])):
+    lines = columns([(key, described[key]) for key in facts if described[key]])
+    lines += [f"source {source}" for source in described["sources"]]
+    for title, entries in (("CODE", described["codes"]), ("RULE, TRIED FIRST", described["rules"])):
         if entries:
             table = [
                 (
-                    entry + (" (expected)" if said.get("expected") else ""),
-                    said["category"],
-                    said["retryable"],
+                    entry + (" (expected)" if verdict.get("expected") else ""),
+                    verdict["category"],
+                    verdict["retryable"],
                 )
-                for entry, said in entries.items()
+                for entry, verdict in entries.items()
             ]
             lines += ["", *columns([(title, "CATEGORY", "RETRYABLE"), *table])]
-    if resend := [(key, item) for key, items in one["resend"].items() for item in items]:
+    if resend := [(key, item) for key, items in described["resend"].items() for item in items]:
         lines += ["", *columns([("RESEND RULE", "VALUE"), *resend])]
     if profile.batches:
-        one["batches"] = [_batch(batch) for batch in profile.batches]
+        described["batches"] = [_describe_batch(batch) for batch in profile.batches]
         rows_of_batches = [
             (where, ", ".join(each["hosts"]), ", ".join(each["outcomes"]))
-            for each in one["batches"]
+            for each in described["batches"]
             for where in (*each["routes"], *each["operations"])
         ]
         lines += ["", *columns([("BATCH", "HOSTS", "OUTCOMES IN"), *rows_of_batches])]
-    return Report(one, lines)
+    return Report(described, lines)
 
 
 def profile_named(registry: Registry, name: str) -> Profile:
     """Most vendors have no profile, so only a name that is all but right gets a suggestion."""
     with suppress(ValueError):
         return registry.resolve(name)
-    meant = _meant(registry, name.strip().lower())
+    suggested = _suggest_name(registry, name.strip().lower())
     raise BadInput(
         f"no profile is named {name!r}; "
-        + (f"did you mean {meant!r}? Otherwise " if meant else "")
+        + (f"did you mean {suggested!r}? Otherwise " if suggested else "")
         + "the general rules apply to its errors, as they do for most vendors. "
         "`otel-errenvelope explain` shows what they make of a response"
     )
 
 
-def _meant(registry: Registry, name: str) -> str | None:
+def _suggest_name(registry: Registry, name: str) -> str | None:
     if "." in name and (profile := registry.origin(name).profile(name)):
         return profile.name
     profiles = filter(None, map(registry.get, registry.names()))
     known = [*registry.names(), *(alias for each in profiles for alias in each.aliases)]
     words = re.findall("[a-z0-9]+", name)
     letters = "".join(words)
-    slips, nearest = min(
-        ((_slips(letters, re.sub("[-_]", "", each)), each) for each in known), default=(0, None)
+    distance, nearest = min(
+        ((_edit_distance(letters, re.sub("[-_]", "", each)), each) for each in known),
+        default=(0, None),
     )
     # Many short names are one letter apart, such as `sms` and `sns`.
-    if slips <= (2 if len(letters) >= 8 else 1 if len(letters) >= 4 else 0):
+    if distance <= (2 if len(letters) >= 8 else 1 if len(letters) >= 4 else 0):
         return nearest
     begun = (each for each in known if len(letters) >= 4 and each.startswith(letters))
-    reordered = (each for each in known if sorted(each) == sorted(letters) and slips == 1)
+    reordered = (each for each in known if sorted(each) == sorted(letters) and distance == 1)
     return next(iter([*(word for word in words if word in known), *begun, *reordered]), None)
 
 
-def _slips(typed: str, name: str) -> int:
+def _edit_distance(typed: str, name: str) -> int:
     """How many letters are missing, added, wrong, or swapped with the next."""
     rows = [list(range(len(name) + 1))]
     for i, letter in enumerate(typed[:64], 1):
@@ -104,12 +105,12 @@ def _slips(typed: str, name: str) -> int:
 
 
 def check(arguments: Namespace) -> Report:
-    files = [file for path in arguments.paths for file in _files(Path(path))]
+    files = [file for path in arguments.paths for file in _profile_files(Path(path))]
     mistakes: list[str] = []
     warnings: list[str] = []
     valid = []
     profiles = Registry(files, mistakes.append).own.values()
-    mistakes = [mistake + _paste_damage(mistake, files) for mistake in mistakes]
+    mistakes = [mistake + _paste_damage_hint(mistake, files) for mistake in mistakes]
     for profile in profiles:
         warnings += dead_entries.find(profile)
         try:
@@ -122,7 +123,7 @@ def check(arguments: Namespace) -> Report:
             valid.append({"file": profile.file, **_describe(profile)})
     lines = [
         f"ok: {each['file']}: profile {each['name']}, {len(each['codes'])} codes, "
-        + (f"for {_some(each['hosts'])}" if each["hosts"] else "no hosts of its own")
+        + (f"for {_first_three(each['hosts'])}" if each["hosts"] else "no hosts of its own")
         for each in valid
     ]
     lines += [f"warning: {warning}" for warning in warnings]
@@ -131,7 +132,7 @@ def check(arguments: Namespace) -> Report:
     return Report(data, lines, 1 if mistakes else 0)
 
 
-def _paste_damage(mistake: str, files: list[Path]) -> str:
+def _paste_damage_hint(mistake: str, files: list[Path]) -> str:
     """The TOML parser names the line, but not the character that nobody can see there."""
     for file in files:
         if found := re.match(rf"{re.escape(str(file))}: not valid TOML.*at line (\d+)", mistake):
@@ -142,7 +143,7 @@ def _paste_damage(mistake: str, files: list[Path]) -> str:
     return ""
 
 
-def _files(path: Path) -> list[Path]:
+def _profile_files(path: Path) -> list[Path]:
     try:
         path.stat()
         files = files_in(path)
@@ -165,13 +166,13 @@ def _describe(profile: Profile) -> dict[str, Any]:
         "paths": list(profile.paths),
         "sdk_modules": list(profile.sdk_modules),
         "sources": list(profile.sources),
-        "codes": {code: _ruling(ruling) for code, ruling in profile.codes.items()},
-        "rules": {rule.description: _rule(rule) for rule in profile.rules},
-        "resend": _resend_rules(profile),
+        "codes": {code: _describe_ruling(ruling) for code, ruling in profile.codes.items()},
+        "rules": {rule.description: _describe_rule(rule) for rule in profile.rules},
+        "resend": _describe_resend_rules(profile),
     }
 
 
-def _batch(batch: Batch) -> dict[str, list[str]]:
+def _describe_batch(batch: Batch) -> dict[str, list[str]]:
     lists = [*batch.items, *batch.failures] or filter(None, [batch.when])
     return {
         "routes": [str(route) for route in batch.routes],
@@ -181,7 +182,7 @@ def _batch(batch: Batch) -> dict[str, list[str]]:
     }
 
 
-def _resend_rules(profile: Profile) -> dict[str, list[str]]:
+def _describe_resend_rules(profile: Profile) -> dict[str, list[str]]:
     keyed = [f"{route}: {profile.idempotency_header}" for route in profile.idempotency_routes]
     return {
         "read_only_routes": [str(route) for route in profile.read_only_routes],
@@ -189,19 +190,19 @@ def _resend_rules(profile: Profile) -> dict[str, list[str]]:
         "unsafe_when_refused_routes": [str(route) for route in profile.unsafe_when_refused_routes],
         "idempotency_key": ["is ignored"] if profile.ignores_idempotency_key else keyed,
         "refusals": [
-            _error_pattern(refusal.error)
+            _describe_error_pattern(refusal.error)
             + (f" on {', '.join(map(str, refusal.routes))}" if refusal.routes else "")
             for refusal in profile.refusals
         ],
         "minimum_waits": [
             f"{wait.seconds:g} s{', doubling,' if wait.doubles else ''} "
-            f"after {_error_pattern(wait.error)}"
+            f"after {_describe_error_pattern(wait.error)}"
             for wait in profile.minimum_waits
         ],
     }
 
 
-def _error_pattern(pattern: ErrorPattern) -> str:
+def _describe_error_pattern(pattern: ErrorPattern) -> str:
     conditions = {
         "status": pattern.statuses,
         "code": pattern.codes,
@@ -213,23 +214,23 @@ def _error_pattern(pattern: ErrorPattern) -> str:
     return " and ".join(given) or "any error"
 
 
-def _rule(rule: Rule) -> dict[str, object]:
-    said: dict[str, object] = {"category": None, "retryable": None}
+def _describe_rule(rule: Rule) -> dict[str, object]:
+    verdict: dict[str, object] = {"category": None, "retryable": None}
     if rule.ruling is not None:
-        said = _ruling(rule.ruling)
-    return said if rule.is_expected is None else {**said, "expected": rule.is_expected}
+        verdict = _describe_ruling(rule.ruling)
+    return verdict if rule.is_expected is None else {**verdict, "expected": rule.is_expected}
 
 
-def _ruling(ruling: Ruling) -> dict[str, object]:
+def _describe_ruling(ruling: Ruling) -> dict[str, object]:
     return {"category": ruling.category and str(ruling.category), "retryable": ruling.is_retryable}
 
 
-def _reach(described: dict[str, Any]) -> str:
+def _hosts_cell(described: dict[str, Any]) -> str:
     if described["hosts"]:
-        return _some(described["hosts"])
+        return _first_three(described["hosts"])
     signs = [*described["response_headers"], *described["paths"]]
-    return f"any, known by {_some(signs)}" if signs else ""
+    return f"any, known by {_first_three(signs)}" if signs else ""
 
 
-def _some(hosts: list[str]) -> str:
-    return ", ".join(hosts[:3]) + (f" and {len(hosts) - 3} more" if len(hosts) > 3 else "")
+def _first_three(items: list[str]) -> str:
+    return ", ".join(items[:3]) + (f" and {len(items) - 3} more" if len(items) > 3 else "")

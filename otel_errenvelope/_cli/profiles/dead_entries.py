@@ -17,7 +17,7 @@ from ..._profiles.schema import Profile, Rule
 from ..._profiles.toml_tables import TomlTable
 
 _METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS")
-_FACTS = ("code", "request_id", "message", "retry_after", "retry_after_ms")
+_LOCATION_KEYS = ("code", "request_id", "message", "retry_after", "retry_after_ms")
 _PLACEHOLDER = (
     r"\$?\{+[^/{}]*\}+|<[^/<>]*>|(?<=/):\w+|%s(?![0-9a-fA-F])|%d(?![0-9a-fA-F])"
     r"|(?<=/)\$[A-Z_]+(?=/|$)|(?<=/)\[[A-Za-z_.]*(?:[iI]d|ID|[nN]ame|slug)\](?=/|$)"
@@ -30,18 +30,18 @@ _ALTERNATIVES = r"\((?:\?:)?([^()]*\|[^()]*)\)|\{([^{}]*,[^{}]*)\}"
 def find(profile: Profile) -> Iterator[str]:
     """One warning for each, with file and key. Inherited entries are their own file's matter."""
     top = loader.read(Path(profile.file))
-    for table, key, fault_of in _checks(top, profile):
+    for table, key, check in _checks_of_values(top, profile):
         value = table.data.get(key, [])
         for text in value if isinstance(value, list) else [value]:
             # The items of a batch may be whole responses, each with a body and headers.
             if not isinstance(text, str) or (profile.batches and re.match(_IN_AN_ITEM, text)):
                 continue
-            if fault := _stray_character(text) or fault_of(text):
+            if fault := _check_characters(text) or check(text):
                 yield str(table.error(key, f"{text!r} {fault}"))
-    for table, key, text, fault_of in _checks_of_keys(top):
-        if fault := _stray_character(text) or fault_of(text):
+    for table, key, text, check in _checks_of_keys(top):
+        if fault := _check_characters(text) or check(text):
             yield str(table.error(key, f"{text!r} {fault}"))
-    for key in sorted(top.table("details").data.keys() & {"hosts", "paths", *_FACTS}):
+    for key in sorted(top.table("details").data.keys() & {"hosts", "paths", *_LOCATION_KEYS}):
         cause = "under [details] this only names an attribute; move it above the first [table]"
         if key not in top.data:
             yield str(top.table("details").error(key, cause))
@@ -61,12 +61,12 @@ def find(profile: Profile) -> Iterator[str]:
 _Check = Callable[[str], "str | None"]
 
 
-def _checks(top: TomlTable, profile: Profile) -> Iterator[tuple[TomlTable, str, _Check]]:
+def _checks_of_values(top: TomlTable, profile: Profile) -> Iterator[tuple[TomlTable, str, _Check]]:
     def route(text: str) -> str | None:
-        return _route(Route.parse(text), profile)
+        return _check_route(Route.parse(text), profile)
 
     def narrowing_host(text: str) -> str | None:
-        return _host_glob(text) or _foreign_host(text, profile)
+        return _check_host_glob(text) or _check_host_is_covered(text, profile)
 
     def host(text: str) -> str | None:
         name, slash, path = text.partition("/")
@@ -78,31 +78,33 @@ def _checks(top: TomlTable, profile: Profile) -> Iterator[tuple[TomlTable, str, 
         return None
 
     yield top, "hosts", host
-    yield top, "except_hosts", _host_glob
+    yield top, "except_hosts", _check_host_glob
     yield top, "paths", route
-    yield from ((top, key, _id_or_wait if "_" in key else _location) for key in _FACTS)
+    yield from (
+        (top, key, _check_id_or_wait if "_" in key else _check_location) for key in _LOCATION_KEYS
+    )
     details, resend = top.table("details"), top.table("resend")
-    yield from ((details, key, _detail_location) for key in details.data)
+    yield from ((details, key, _check_detail_location) for key in details.data)
     yield from ((resend, key, route) for key in resend.data if key.endswith("_routes"))
     tables = [each for key in ("rules", "success_errors", "batches") for each in top.tables(key)]
     for table in (*tables, *resend.tables("refusals"), *resend.tables("minimum_waits")):
         yield from ((table, "routes", route), (table, "hosts", narrowing_host))
-        yield from ((table, "code", _code), (table, "secondary_codes", _code))
-        yield from ((table, key, _phrase) for key in table.data if key.endswith("_contains"))
-        yield from ((table, key, _location) for key in ("when", "data"))
-        yield from ((table, key, _list_location) for key in ("items", "failures", "successes"))
+        yield from ((table, "code", _check_code), (table, "secondary_codes", _check_code))
+        yield from ((table, key, _check_phrase) for key in table.data if key.endswith("_contains"))
+        yield from ((table, key, _check_location) for key in ("when", "data"))
+        yield from ((table, key, _check_body_path) for key in ("items", "failures", "successes"))
         item, where = table.table("item"), table.table("where")
-        yield from ((item, key, _list_location) for key in item.data)
-        yield from ((where, key, _phrase) for key in where.data)
+        yield from ((item, key, _check_body_path) for key in item.data)
+        yield from ((where, key, _check_phrase) for key in where.data)
 
 
 def _checks_of_keys(top: TomlTable) -> Iterator[tuple[TomlTable, str, str, _Check]]:
-    yield from ((top, "codes", code, _code) for code in top.table("codes").data)
+    yield from ((top, "codes", code, _check_code) for code in top.table("codes").data)
     for rule in top.tables("rules"):
-        yield from ((rule, "where", key, _location) for key in rule.table("where").data)
+        yield from ((rule, "where", key, _check_location) for key in rule.table("where").data)
 
 
-def _stray_character(text: str) -> str | None:
+def _check_characters(text: str) -> str | None:
     for char in text:
         is_odd_space = char != " " and unicodedata.category(char) in ("Zs", "Cf", "Cc")
         if is_odd_space or char in "\u2010\u2011" or "\uff21" <= char <= "\uff5a":
@@ -111,14 +113,14 @@ def _stray_character(text: str) -> str | None:
     return None
 
 
-def _route(route: Route, profile: Profile) -> str | None:
+def _check_route(route: Route, profile: Profile) -> str | None:
     for method in sorted(route.methods.difference(_METHODS)):
         if method in ("ANY", "ALL"):
             return f"names no HTTP method; write {str(route._replace(methods=frozenset()))!r}"
         if close := get_close_matches(method, _METHODS, 1, 0.75):
             return f"names no HTTP method; did you mean {close[0]}?"
     for condition in route.conditions:
-        if condition.part == "host" and (fault := _host_glob(condition.value)):
+        if condition.part == "host" and (fault := _check_host_glob(condition.value)):
             return f"has a host condition that {fault}"
         if re.search(_PLACEHOLDER, condition.value):
             return f"has a placeholder; write {str(condition._replace(value='*'))!r} for any value"
@@ -160,48 +162,48 @@ def _route(route: Route, profile: Profile) -> str | None:
     return f"has {causes[0]}; write {better!r}" if causes else None
 
 
-def _host_glob(text: str) -> str | None:
+def _check_host_glob(text: str) -> str | None:
     host = re.sub(r"^\w+://|(?<!:):[0-9]+(?:/.*)?$|/.*", "", text.strip())
     glob = re.sub(rf"{_PLACEHOLDER}|^(?=\.)", "*", re.sub(r"^\^|\$$|\\|^\.(?=\*)", "", host))
     return None if glob == text else f"is matched as a glob against the host alone; write {glob!r}"
 
 
-def _foreign_host(glob: str, profile: Profile) -> str | None:
+def _check_host_is_covered(glob: str, profile: Profile) -> str | None:
     hosts = [pattern.host for pattern in profile.hosts]
     if not hosts or any("*" in host or fnmatchcase(host, glob.lower()) for host in hosts):
         return None
     return f"matches none of the profile's hosts; add it there, or write {hosts[0]!r}"
 
 
-def _id_or_wait(text: str) -> str | None:
+def _check_id_or_wait(text: str) -> str | None:
     """Ids and waits are usually headers, so here a hyphen is sign enough."""
-    return _as_header(text) if re.fullmatch(r"\w+(-\w+)+", text) else _location(text)
+    return _header_advice(text) if re.fullmatch(r"\w+(-\w+)+", text) else _check_location(text)
 
 
-def _location(text: str) -> str | None:
+def _check_location(text: str) -> str | None:
     if text.lower().startswith("header:"):
         return None
     if named := re.fullmatch(r"(?i)(?:response\.)?(?:headers?[ .:/=]+)([\w-]+)", text):
         # A JSON body may well have a `header` object, but its keys seldom have hyphens.
         is_key = text.startswith("header.") and "-" not in text
-        return None if is_key else _as_header(named[1])
+        return None if is_key else _header_advice(named[1])
     if re.fullmatch(r"(?i:x)-[\w-]+|[A-Z]\w*(-\w+)+", text):
-        return _as_header(text)
+        return _header_advice(text)
     if "*" in text.split("."):
         path = ".".join(step for step in text.split(".") if step != "*")
         return f"has a *, which is taken literally; {path!r} looks in each item of a list"
-    return _list_location(text)
+    return _check_body_path(text)
 
 
-def _detail_location(text: str) -> str | None:
-    return _location(text.removesuffix(".*"))  # There it joins the strings of a list.
+def _check_detail_location(text: str) -> str | None:
+    return _check_location(text.removesuffix(".*"))  # There it joins the strings of a list.
 
 
-def _as_header(name: str) -> str:
+def _header_advice(name: str) -> str:
     return f"is looked for in the body; for a header, write 'header:{name}'"
 
 
-def _list_location(text: str) -> str | None:
+def _check_body_path(text: str) -> str | None:
     if len(several := re.split(r" *(?:,|\|+| or ) *", text)) > 1:
         return f"is taken for one path; write a list, {several!r}"
     if start := re.match(r"(?:response\.)?(?:body|json)[.:] ?(?=.)", text):
@@ -216,7 +218,7 @@ def _list_location(text: str) -> str | None:
     return f"is not how a path is written; write {path.strip('.')!r}"
 
 
-def _code(text: str) -> str | None:
+def _check_code(text: str) -> str | None:
     if text != text.strip():
         return f"has a space at one end; write {text.strip()!r}"
     if re.fullmatch("(?i)[45]xx", text):
@@ -226,7 +228,7 @@ def _code(text: str) -> str | None:
     return None
 
 
-def _phrase(text: str) -> str | None:
+def _check_phrase(text: str) -> str | None:
     if not re.search(r"\.[*+]|\\[dsw]|^[\^*%]|\w[*$]$|\w ?\* ?\w|\w\|\w|\{\w*\}", text):
         return None
     return "is looked for as plain text, anywhere; leave out wildcards, and list alternatives"
