@@ -1,4 +1,4 @@
-"""The `otel-errenvelope` command."""
+"""Parses the arguments of the `otel-errenvelope` command, and runs a subcommand."""
 
 from __future__ import annotations
 
@@ -15,11 +15,14 @@ from .output import BAD_INPUT, BadInput, Report, complain, show
 
 
 class _Parser(argparse.ArgumentParser):
+    """An `ArgumentParser` that escapes control characters in its error messages."""
+
     def error(self, message: str) -> NoReturn:
         super().error(printable(message))
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the subcommand that `argv` names, print its report, and return the exit code."""
     arguments = _parser().parse_args(argv)
     try:
         report = arguments.run(arguments)
@@ -36,12 +39,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run_report(arguments: argparse.Namespace) -> Report:
+    """Import and run the `report` subcommand."""
     from . import report  # The other commands should not wait for SQLite and an HTTP client.
 
     return report.run(arguments)
 
 
 def _parser() -> argparse.ArgumentParser:
+    """Build the parser. Each subcommand sets `run` to the function that carries it out."""
     common = _Parser(add_help=False)
     common.add_argument("--json", action="store_true", default=argparse.SUPPRESS, help="print JSON")
     profiles_option = _Parser(add_help=False)
@@ -58,6 +63,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(name: str, about: str, exits: str, *more: _Parser) -> argparse.ArgumentParser:
+        """Add a subcommand. `exits` ends its help, and `more` are parsers with shared options."""
         return commands.add_parser(
             name, help=about, description=about, epilog=exits, parents=[common, *more]
         )

@@ -12,6 +12,7 @@ from .findings import Finding
 
 
 def run(arguments: Namespace) -> Report:
+    """Run every check, and report the findings and the settings. Exit with 1 on a problem."""
     complaints: list[str] = []
     file = config_file.read()
     keywords = file.keywords
@@ -62,6 +63,7 @@ def run(arguments: Namespace) -> Report:
 
 
 def _conclusion(problems: int, warnings: int) -> str:
+    """Return the report's last line, given the numbers of problems and warnings."""
     if problems:
         return f"Problems: {problems}."
     if warnings:
@@ -73,6 +75,7 @@ def _conclusion(problems: int, warnings: int) -> str:
 
 
 def _check_store(url: str | None) -> Iterator[Finding]:
+    """Yield whether the Redis retry store at `url` works, if one is configured."""
     if url is None:
         return
     from ..._retry import store
@@ -85,6 +88,7 @@ def _check_store(url: str | None) -> Iterator[Finding]:
 
 
 def _printable(settings: _config.Settings) -> dict[str, object]:
+    """Return the settings as JSON data, without the retry store's password."""
     values = {name: getattr(settings, name) for name in _config.NAMES}
     values["hosts"] = [f"{host}={vendor}" for host, vendor in settings.hosts]
     values["retry_store"] = settings.retry_store and _url.shown_store_url(settings.retry_store)

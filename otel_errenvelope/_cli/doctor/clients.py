@@ -21,6 +21,7 @@ def traceable() -> list[Library]:
 
 
 def check(result: probe.ProbeResult | None) -> Iterator[Finding]:
+    """Yield a finding for each client library, and a problem if none of them is traced."""
     findings = [_obstacle(client) or _judge_call(client, result) for client in LIBRARIES.values()]
     yield from findings
     if not traceable() and all(finding.level != "problem" for finding in findings):
@@ -66,6 +67,7 @@ def _obstacle(client: Library) -> Finding | None:
 
 
 def _judge_call(client: Library, result: probe.ProbeResult | None) -> Finding:
+    """Return a finding on whether the test call through `client` got the expected span."""
     name = client.name
     call = result and result.calls.get(name)
     if not call:

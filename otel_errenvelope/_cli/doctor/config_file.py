@@ -35,6 +35,7 @@ class ConfigFile(NamedTuple):
 
 
 def read() -> ConfigFile:
+    """Load and check the file that OTEL_CONFIG_FILE names, and return our settings from it."""
     path = os.environ.get(VARIABLE)
     release = packages.release()
     if not path or release is None:
@@ -105,6 +106,7 @@ def _cause(error: Exception) -> str:
 def _mistakes(
     tracer_provider: Any, sections: Mapping[str, object], switched_on: frozenset[str]
 ) -> Iterator[Finding]:
+    """Yield a finding for each part of the file that drops spans or voids our settings."""
     if tracer_provider is None:
         yield Finding(
             "problem", VARIABLE, "it has no tracer_provider, so no span is kept", "add one"

@@ -43,14 +43,17 @@ def check(other_tracer: str | None) -> Iterator[Finding]:
 
 
 def can_trace() -> bool:
+    """Return True if OpenTelemetry's SDK and its instrumentation package are both installed."""
     return bool(version(_SDK) and version(_INSTRUMENTATION))
 
 
 def configurators() -> list[metadata.EntryPoint]:
+    """Return the entry points with which installed distros set up the SDK."""
     return list(metadata.entry_points(group="opentelemetry_configurator"))
 
 
 def version(distribution: str) -> str | None:
+    """Return the installed version of `distribution`, or `None` if it is not installed."""
     try:
         return metadata.version(distribution)
     except metadata.PackageNotFoundError:
@@ -69,6 +72,7 @@ def install(*distributions: str) -> str:
 
 
 def _pin(distribution: str) -> str:
+    """Return the `==version` that fits `distribution` to the OpenTelemetry in use, or ""."""
     found = release()
     if found is None:
         return ""
@@ -92,6 +96,7 @@ def release() -> tuple[int, int] | None:
 
 
 def _check_this_package() -> Finding:
+    """Return a finding on whether `opentelemetry-instrument` will load this package."""
     subject = "otel-errenvelope"
     if not metadata.entry_points(group="opentelemetry_instrumentor", name="errenvelope"):
         text = "its entry point is missing, so opentelemetry-instrument does not load it"
@@ -102,6 +107,7 @@ def _check_this_package() -> Finding:
 
 
 def _check_versions() -> Iterator[Finding]:
+    """Yield a problem if OpenTelemetry is too old, or its packages are of different releases."""
     found = release()
     if found and found[0] < _OLDEST_MINOR:
         text = f"OpenTelemetry 1.{found[0]} is older than this package supports"
@@ -136,4 +142,5 @@ def _exact_pins() -> Iterator[tuple[str, str, str]]:
 
 
 def _normalized(name: str) -> str:
+    """Return a package's name in lower case, with `-` as its only separator."""
     return re.sub(r"[-_.]+", "-", name).lower()

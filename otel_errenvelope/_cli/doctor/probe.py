@@ -57,6 +57,7 @@ class ProbeResult(NamedTuple):
 
 
 def run(clients: Sequence[Library]) -> ProbeResult:
+    """Run probe_script.py in a child process, to make one failing call through each client."""
     # The script goes to standard input. That works from a zip too, and imports nothing of this
     # package before OpenTelemetry does.
     script = resources.files(__name__.rpartition(".")[0]).joinpath("probe_script.py").read_bytes()
@@ -90,6 +91,7 @@ def run(clients: Sequence[Library]) -> ProbeResult:
 
 
 def _environment() -> dict[str, str]:
+    """Return the child's environment, without our settings, proxies, exclusions or launchers."""
     kept = {name: value for name, value in os.environ.items() if not _LEFT_OUT.fullmatch(name)}
     if kept.get("OTEL_PYTHON_CONTEXT") == "ddcontextvars_context":
         del kept["OTEL_PYTHON_CONTEXT"]  # It would import ddtrace, which dials from native code.
@@ -98,10 +100,13 @@ def _environment() -> dict[str, str]:
 
 
 def _without_launchers(path: list[str]) -> list[str]:
+    """Return an import path without the folders whose sitecustomize.py starts tracing."""
     return [entry for entry in path if not _LAUNCHER_FOLDER.search(entry)]
 
 
 class _Handler(BaseHTTPRequestHandler):
+    """Answers every request with a 400 that has the `EXPECTED` code and request id."""
+
     def do_POST(self) -> None:
         self.rfile.read(int(self.headers.get("Content-Length", 0)))
         code, request_id = EXPECTED["error.code"], EXPECTED["request_id"]
@@ -123,6 +128,7 @@ class _Handler(BaseHTTPRequestHandler):
 
 @contextmanager
 def _failing_server() -> Iterator[int]:
+    """Run a loopback server that answers every request with a 400, and yield its port."""
     # HTTPServer would look up its own host name.
     with ThreadingTCPServer(("127.0.0.1", 0), _Handler) as server:
         server.daemon_threads = True

@@ -27,6 +27,10 @@ _SIGNALS = ("traces", "metrics", "logs")
 
 
 def main(port: int, path: list[str], clients: list[tuple[str, str, str]]) -> dict[str, object]:
+    """Start auto-instrumentation, call the server on `port` with each client, and return results.
+
+    `path` becomes `sys.path`. A client is its name and its stock instrumentor's module and class.
+    """
     sys.path[:] = path
     sys.addaudithook(partial(_refuse_other_addresses, port))
     start_up_log, our_log = (
@@ -133,6 +137,7 @@ def _exporters(signal: str) -> Iterator[tuple[str, str, str | None]]:
 
 
 def _set_memory_providers() -> InMemorySpanExporter:
+    """Set global providers that export nothing, and return the exporter that collects spans."""
     from opentelemetry import metrics, trace
     from opentelemetry.sdk.trace import TracerProvider, sampling
     from opentelemetry.sdk.trace.export import SimpleSpanProcessor
@@ -152,6 +157,7 @@ def _set_memory_providers() -> InMemorySpanExporter:
 def _make_call(
     name: str, module: str, class_name: str, url: str, spans: InMemorySpanExporter
 ) -> dict[str, object]:
+    """Call `url` through the client `name`, and return the fields of a `probe.ProbeCall`."""
     spans.clear()
     conflict = error = None
     try:
@@ -170,6 +176,7 @@ def _make_call(
 
 
 def _describe(error: BaseException) -> str:
+    """Return an exception's type and first line, with any URL's userinfo masked."""
     first_line = re.sub(r"://[^/\s]*@", "://***@", str(error)).strip().partition("\n")[0]
     return f"{type(error).__name__}: {first_line[:300]}"
 

@@ -40,6 +40,7 @@ SENDS_THROUGH = {
 
 
 def check() -> Iterator[Finding]:
+    """Yield a warning for each installed SDK whose calls get no span or are not observed."""
     for sdk in filter(packages.version, SENDS_THROUGH):
         name = library_of(sdk)
         if (library := LIBRARIES.get(name)) is None:

@@ -32,6 +32,7 @@ _ADVICE = {
 
 
 def check() -> Iterator[Finding]:
+    """Yield a warning for each installed product, such as Sentry, that needs a set-up step."""
     for subject, text, remedy in _advice_for_installed():
         yield Finding("warning", subject, text, f"{remedy} (see docs/deploying.md)")
 
@@ -44,6 +45,7 @@ def tracer_in_place_of_sdk() -> str | None:
 
 
 def _advice_for_installed() -> Iterator[tuple[str, str, str]]:
+    """Yield (product, what goes wrong, remedy) for each installed product that needs a step."""
     for package in filter(packages.version, _ADVICE):
         yield package, *_ADVICE[package]
     if packages.version("ddtrace"):
@@ -59,11 +61,12 @@ def _advice_for_installed() -> Iterator[tuple[str, str, str]]:
 
 
 def _is_bridge_on() -> bool:
+    """Return True if ddtrace's OpenTelemetry bridge is switched on."""
     return os.environ.get(_BRIDGE, "").lower() in ("true", "1")
 
 
 def _may_use_prometheus() -> bool:
-    """Return True if the variable names that exporter, or is unset and code may be using it."""
+    """Return True if OTEL_METRICS_EXPORTER names Prometheus, or is unset and that is installed."""
     if names := os.environ.get(_METRICS):
         return "prometheus" in map(str.strip, names.split(","))
     return bool(packages.version("opentelemetry-exporter-prometheus"))

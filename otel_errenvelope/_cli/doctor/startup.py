@@ -24,6 +24,7 @@ _PROPAGATOR_PACKAGES = {
 
 
 def check(result: ProbeResult | None) -> Iterator[Finding]:
+    """Yield findings on the propagators, and on the probe's exporters and start-up errors."""
     yield from _propagators()
     if result is None:
         return
@@ -41,6 +42,7 @@ def check(result: ProbeResult | None) -> Iterator[Finding]:
 
 
 def _propagators() -> Iterator[Finding]:
+    """Yield a problem for each name in OTEL_PROPAGATORS that is not installed."""
     known = {"", "none", *metadata.entry_points(group="opentelemetry_propagator").names}
     for name in map(str.strip, os.environ.get("OTEL_PROPAGATORS", "").split(",")):
         if name not in known:
@@ -51,6 +53,7 @@ def _propagators() -> Iterator[Finding]:
 
 
 def _exporter(exporter: Exporter) -> Finding:
+    """Return a finding on whether a configured exporter can be loaded and exports anything."""
     subject, variable = f"{exporter.signal} exporter", f"OTEL_{exporter.signal.upper()}_EXPORTER"
     if exporter.name == "none" and exporter.signal == "traces":
         remedy = "set it to otlp or console"

@@ -18,6 +18,10 @@ _EXCLUSIONS = {
 
 
 def check(settings: _config.Settings, keywords: Collection[str]) -> Iterator[Finding]:
+    """Yield a finding for each variable that reduces telemetry or is misspelt.
+
+    `keywords` names the settings that came from OpenTelemetry's configuration file.
+    """
     if _lowercase_value(name := "OTEL_SDK_DISABLED") == "true":
         yield Finding("problem", name, "true switches all telemetry off", "unset it")
     sampler, ratio = (
@@ -64,8 +68,10 @@ def _misspelt_prefixes() -> Iterator[Finding]:
 
 
 def _letters(name: str) -> str:
+    """Return only the letters of `name`, in upper case."""
     return re.sub("[^A-Z]", "", name.upper())
 
 
 def _lowercase_value(variable: str) -> str:
+    """Return an environment variable's value, stripped and in lower case, or ""."""
     return os.environ.get(variable, "").strip().lower()

@@ -1,4 +1,4 @@
-"""`otel-errenvelope explain`."""
+"""Runs `otel-errenvelope explain`, which decodes a saved response and shows its verdict."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from .saved_responses import SavedResponse
 
 _MAX_BYTES = 512 << 20
 # Parts of the names in https://github.com/chromium/chromium/blob/main/net/base/net_error_list.h.
-# The first that matches counts.
+# The first pattern that matches gives the cause.
 _BROWSER_CAUSES: dict[str, Cause] = {
     "ERR_NAME_(NOT_RESOLVED|RESOLUTION)": "dns",
     "ERR_CONNECTION_REFUSED": "refused",
@@ -38,6 +38,7 @@ _BROWSER_CAUSES: dict[str, Cause] = {
 
 
 def run(arguments: Namespace) -> Report:
+    """Explain the response or recording in the input. The exit code is 1 if it has no error."""
     settings = settings_with(arguments.profiles)
     if arguments.status is not None and not 100 <= arguments.status <= 999:
         raise BadInput(f"--status {arguments.status} is no HTTP status")
@@ -58,6 +59,7 @@ def run(arguments: Namespace) -> Report:
         for method in (["GET", None] if response.is_probably_get else [response.method])
         for each in urls
     ]
+    # The method or the path may be a guess. Prefer a guess that finds an error, or else a doubt.
     decoded, doubt = max(verdicts, key=lambda verdict: (bool(verdict[0]), bool(verdict[1])))
     if decoded is None:
         report = Report({"status": status, "is_error": False}, [f"{status} is no error."], 1)
@@ -78,13 +80,14 @@ def run(arguments: Namespace) -> Report:
 def _explain_recording(
     settings: Settings, recording: recordings.Recording, arguments: Namespace
 ) -> Report:
+    """Report each failed entry of a HAR file or VCR cassette, and count the failures."""
     if arguments.vendor is not None:
         for url in {_url.without_query(entry.url or "") for entry in recording.entries}:
             _map_to_vendor(settings, arguments.vendor, url)
     failed, lines, unjudged = [], [], []
     for number, entry in enumerate(recording.entries, 1):
         if re.match("(?i)(?:data|blob|about|file|[a-z-]+-extension):", entry.url or ""):
-            continue  # The browser sent nothing for these.
+            continue  # A browser makes no HTTP request for these schemes.
         decoded, doubt = _decode(settings, entry) if entry.status else (None, None)
         if entry.status and decoded is None and _cause_from_browser(entry) is None:
             unjudged += [str(number)] if doubt else []
@@ -114,7 +117,7 @@ def _explain_recording(
 
 
 def _decode(settings: Settings, response: SavedResponse) -> tuple[DecodedError | None, str | None]:
-    """The verdict that a span would get, and any reason to doubt it."""
+    """Decode `response` as for a span. Return its error, if any, and any reason to doubt that."""
     head = responses.head_of(
         settings,
         response.method,
@@ -125,7 +128,7 @@ def _decode(settings: Settings, response: SavedResponse) -> tuple[DecodedError |
     )
     if not (head.may_be_error or head.is_stream):
         return None, None
-    # Browsers and `curl --compressed` decompress the body, and leave its Content-Encoding.
+    # Browsers and `curl --compressed` decompress the body but keep the Content-Encoding header.
     text = response.body.decode("utf-8", "replace")
     body = Body(response.body, is_decompressed="\N{REPLACEMENT CHARACTER}" not in text)
     decoded = responses.decode_body(head, body)
@@ -135,6 +138,7 @@ def _decode(settings: Settings, response: SavedResponse) -> tuple[DecodedError |
 def _reason_to_doubt(
     head: responses.Head, body: Body, text: str, decoded: DecodedError | None
 ) -> str | None:
+    """Return a hint if the saved body is missing, too large, damaged, or has no code or message."""
     consequence = "so the verdict rests on the status and headers alone, and the body may change it"
     if not text:
         has_none = head.declared_length == 0 or head.status in (204, 205, 304)
@@ -158,11 +162,13 @@ def _reason_to_doubt(
 
 
 def _cause_from_browser(entry: SavedResponse) -> Cause | None:
+    """Return the cause for a HAR entry's Chromium error, such as `dns`, or `None` if unknown."""
     found = (cause for name, cause in _BROWSER_CAUSES.items() if re.search(name, entry.failure))
     return next(found, None)
 
 
 def _report_transport_failure(settings: Settings, entry: SavedResponse) -> Report:
+    """Report a recorded call that got no response, or whose body broke off."""
     named = re.search(r"\b(?:net::ERR|NS)_[A-Z0-9_]{1,60}", entry.failure)
     reason, cause = named[0] if named else "the file gives no reason", _cause_from_browser(entry)
     rule = f"{'the body broke off' if entry.status else 'no response came'} ({reason})"
@@ -184,14 +190,17 @@ def _report_transport_failure(settings: Settings, entry: SavedResponse) -> Repor
 
 
 def _map_to_vendor(settings: Settings, name: str, url: str | None) -> list[str]:
-    """Make the profile speak for the URL, as a gateway's would. Returns the URLs to try."""
+    """Register the profile `name` for `url`, as for a gateway, and return the URLs to decode with.
+
+    If `url` has no path, the list also has a URL for each route where a 2xx may hide a failure.
+    """
     profile = profile_named(settings.registry, name)
     url = url or "https://vendor.invalid"
     host, port, path = _url.split(url)
     settings.registry.add_gateway(HostPattern(host, port, path.rstrip("/")), profile.name)
     if path != "/":
         return [url]
-    # A 2xx is only examined on the routes that the profile lists, and we were told of no path.
+    # A 2xx is only examined on the routes that the profile lists, so try each of them.
     routes = [route for rule in profile.success_errors for route in rule.routes]
     routes += [route for batch in profile.batches for route in batch.routes]
     origin = url.partition("?")[0].rstrip("/")
@@ -199,6 +208,7 @@ def _map_to_vendor(settings: Settings, name: str, url: str | None) -> list[str]:
 
 
 def _why_no_profile(registry: Registry, url: str) -> str | None:
+    """Return a hint if `url` has no profile, but is a vendor's name or lacks a profile's path."""
     if registry.origin(url).profile(url) is not None:
         return None
     host, port, _ = _url.split(url)
@@ -221,6 +231,7 @@ def _why_no_profile(registry: Registry, url: str) -> str | None:
 
 
 def _with_hints(report: Report, *possible: str | None) -> Report:
+    """Return `report` with the hints that are not `None` added to its text and its JSON."""
     hints = list(filter(None, possible))
     if not hints:
         return report
@@ -230,6 +241,7 @@ def _with_hints(report: Report, *possible: str | None) -> Report:
 
 
 def _read_input(file: str | None) -> bytes:
+    """Read up to 512 MB of `file`, or of standard input if `file` is `None` or `-`."""
     if file is None and sys.stdin.isatty():
         raise BadInput(
             "give a FILE, or pipe a response in: curl -si URL | otel-errenvelope explain"
@@ -244,6 +256,7 @@ def _read_input(file: str | None) -> bytes:
 
 
 def _report_error(decoded: DecodedError, capture_message: bool) -> Report:
+    """Report a decoded error: its status, verdict, rule, message and span attributes."""
     error = decoded.error
     found = attributes.of_error(decoded, capture_message)
     message = masked(error.message) if error.message else None

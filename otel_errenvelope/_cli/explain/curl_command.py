@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 _QUOTED = r"""'[^']*'|"(?:\\.|[^"\\])*\""""
-# sh, cmd and PowerShell each have their own mark for a line that goes on.
+# sh, cmd and PowerShell each have their own line-continuation character.
 _CONTINUATION = r"[\\^`][ \r]{0,9}\n(?:> )?"
 _COMMAND = (
     r"""(?m)^(?P<prompt>[^\n"{<]{0,200}?)\bcurl(?:\.exe)?(?= +(?:[-'"\\^`$]|\S+[.:/]\w))"""
@@ -29,28 +29,31 @@ _IMPLIED_METHODS = {
 
 
 class Command(NamedTuple):
+    """A curl command line that was pasted along with its output."""
+
     prompt: str
     #: `None` if no option names or implies one.
     method: str | None
     url: str | None
-    #: Where in the text the output starts.
+    #: The index in the text at which the command ends and its output starts.
     end: int
 
 
 def find(text: str) -> Command | None:
-    """The last command in the text."""
+    """Parse the last curl command in `text`. Return `None` if there is none."""
     matches = list(re.finditer(_COMMAND, text))
     return _parse_command(matches[-1]) if matches else None
 
 
 def at_start(text: str) -> Command | None:
-    """The command that the text opens with, after a prompt or nothing."""
+    """Parse the curl command that begins `text`, perhaps after a shell prompt, or return `None`."""
     match = re.match(_COMMAND, text)
     is_command = match and re.search(r"^\W*$|[$%#>\u276f] *$|^\u279c", match["prompt"])
     return _parse_command(match) if match and is_command else None
 
 
 def _parse_command(match: re.Match[str]) -> Command:
+    """Extract the prompt, the method and the URL from a match of `_COMMAND`."""
     line = re.sub(_CONTINUATION, " ", match["arguments"])
     words = [word.strip("'\"") for word in re.findall(rf"(?:{_QUOTED}|\S)+", line)]
     words = words[: words.index("|")] if "|" in words else words
@@ -63,6 +66,7 @@ def _parse_command(match: re.Match[str]) -> Command:
 
 
 def _method(words: list[str]) -> str | None:
+    """Return the HTTP method that curl's arguments name with `-X` or imply, as `-d` does."""
     for word, following in pairwise([*words, ""]):
         if named := re.fullmatch(rf"(?:{_SWITCHES}X|--request)([A-Za-z]*)", word):
             return (named[1] or following).upper()

@@ -1,16 +1,16 @@
-"""Turns what `curl -v ... 2>&1` prints into what `curl -i` would have."""
+"""Converts the output of `curl -v ... 2>&1` to the format of `curl -i`."""
 
 from __future__ import annotations
 
 import re
 from typing import NamedTuple
 
-# Without -s, curl redraws its progress meter after a carriage return, wherever it has got to.
+# Without -s, curl redraws its progress meter after a carriage return, even in the middle of a line.
 _PROGRESS_METER = re.compile(
     rb"\r *[0-9]{1,3} +[0-9.]+[kMGT]? +[0-9]{1,3} +[0-9.]+[kMGT]? +[0-9]{1,3} +[0-9.]+[kMGT]?"
     rb"[ 0-9.:kMGTdh-]{0,60}\n?"
 )
-# --trace-time and --trace-ids put these before each line, and so does -vv.
+# The time and ids that --trace-time, --trace-ids and -vv put before each line.
 STAMP = rb"(?:[0-9]{2}:[0-9]{2}:[0-9]{2}\.[0-9]{6} )?(?:\[[0-9x]{1,9}-[0-9x]{1,9}\] )?"
 _STATUS_LINE = re.compile(rb"(?m)^%b< HTTP/[0-9]" % STAMP)
 _RECEIVED = re.compile(rb"%b<(?: (.*?))?\r*\n?" % STAMP)
@@ -18,7 +18,7 @@ _REQUEST = re.compile(
     rb"(?im)^%b> ([A-Z]+) (\S+) HTTP/.*\n(?:.*\n){0,20}?%b> host: *(\S+)" % (STAMP, STAMP)
 )
 _SENT = re.compile(rb"(?m)^%b> ([\w-]+):(.*)" % STAMP)
-# The body goes to another stream than curl's remarks, so one can start in the middle of its line.
+# curl's own remarks go to stderr and the body to stdout, so a remark can start within a body line.
 _REMARK = re.compile(
     rb"(?m)^%b\* .*\n?|%b(?:[{}] \[[0-9]+ bytes data\]|\* (?:Connection #[0-9]+ to host "
     rb"|[Cc]losing connection|shutting down connection|TLSv1\.[0-3] \((?:IN|OUT)\)).*)\r?(?:\n|\Z)"
@@ -27,16 +27,18 @@ _REMARK = re.compile(
 
 
 class Transcript(NamedTuple):
+    """The last response in the output of `curl -v`, and what that shows of the request."""
+
     response: bytes
-    #: The request's, without a scheme.
+    #: The request's URL. It has no scheme, unless the request went to a proxy.
     url: str | None
     method: str | None
-    #: These hold its credentials, which the output must not repeat.
+    #: Kept so that the credentials in them can be masked in the output.
     request_headers: tuple[tuple[str, str], ...]
 
 
 def read(data: bytes) -> Transcript | None:
-    """The last exchange, or `None` if this is not from `curl -v`."""
+    """Extract the last response and its request. Return `None` if `data` is not from `curl -v`."""
     data = _PROGRESS_METER.sub(b"", data)
     starts = [match.start() for match in _STATUS_LINE.finditer(data)]
     if not starts:
@@ -56,6 +58,7 @@ def read(data: bytes) -> Transcript | None:
 
 
 def _last_request(data: bytes) -> tuple[str | None, str | None]:
+    """Return the URL and the method of the last request in `data`, or two `None`s."""
     requests = _REQUEST.findall(data)
     if not requests:
         return None, None

@@ -14,7 +14,7 @@ from . import curl_command
 from .curl_verbose import STAMP
 
 _MAX_PREAMBLE = 1 << 20
-# Bytes that are not UTF-8 are held as surrogates. These are Windows-1252's spaces and quotes.
+# The surrogates here are Windows-1252's no-break space and curly quotes, which are not valid UTF-8.
 _ODD_SPACE = "[\xa0\u2000-\u200a\u202f\u205f\u3000]|(?<![\udc80-\udc9f\udca1-\udcff])\udca0"
 _CURLY_QUOTE = "[\u201c-\u201f\udc93\udc94]"
 # On a terminal, curl prints header names in bold and `Location` as a link.
@@ -22,7 +22,7 @@ _INVISIBLE = (
     r"\x1b\[[0-9;?]{0,40}[mKhl]|\x1b\]8;[^\x1b\x07]{0,2000}(?:\x1b\\|\x07)"
     r"|[\0\xad\u200b\u200e\u200f\u2060\ufeff]|(?<=[ -~])[\u200c\u200d]"
 )
-# Indentation, quote marks, line numbers or a log's timestamps, and then perhaps chat's backticks.
+# A status line may follow a margin (indent, quote marks, line number or timestamp) and backticks.
 _STATUS_LINE = (
     r"(?m)^(?P<margin>[ \t>|#0-9TZ:.-]{0,80}?)(?P<fence>`{0,3})"
     rf"(?:{STAMP.decode()}< )?HTTP/[0-9](?:\.[0-9])? +(?P<status>[0-9]{{3}})\b"
@@ -33,14 +33,19 @@ _CLOSING_FENCE = rf"{_FENCE}|```\s{{0,9}}$"
 
 
 class Paste(NamedTuple):
+    """A pasted response without the text around it, and the curl command above it, if any."""
+
     text: str
     command: curl_command.Command | None
-    #: What came after the closing fence.
+    #: The text after the closing code fence.
     after: str = ""
 
 
 def text_of(data: bytes) -> str:
-    """The text without odd spaces and invisible characters. `bytes_of` is the way back."""
+    """Decode `data`, drop colour codes and invisible characters, and make odd spaces plain.
+
+    Binary data is not cleaned. Invalid UTF-8 becomes surrogates, which `bytes_of` restores.
+    """
     encoding = unicode_encoding(data)
     text = data.decode(encoding, "surrogateescape" if encoding.startswith("utf-8") else "replace")
     if _is_binary(text):
@@ -52,17 +57,19 @@ def text_of(data: bytes) -> str:
 
 
 def bytes_of(text: str) -> bytes:
+    """Encode text from `text_of` as UTF-8, restoring any bytes that were not valid UTF-8."""
     return text.encode("utf-8", "surrogateescape")
 
 
 def unwrap(text: str, status: int | None = None) -> Paste:
-    """Takes away a prompt, a code fence, a margin and the prose around them.
+    """Extract a response from `text`, removing a prompt, a code fence, a margin and prose.
 
-    `status` is given if the text may be a bare body, which can quote another response.
+    `status` is the user's `--status`. If a status line disagrees with it and follows other text,
+    `text` is taken for a bare body that quotes another response.
     """
     found = re.search(_STATUS_LINE, text[:_MAX_PREAMBLE])
     before = text[: found.start()] if found else ""
-    if found is None or re.match(r"\s*--\w", before):  # The parts of a multipart body have one too.
+    if found is None or re.match(r"\s*--\w", before):  # A multipart body has status lines inside.
         return unwrap_body(text)
     command = curl_command.find(_without_margin(before, found["margin"]))
     is_fenced = bool(found["fence"]) or len(re.findall(_FENCE, before)) % 2 == 1
@@ -81,7 +88,10 @@ def unwrap(text: str, status: int | None = None) -> Paste:
 
 
 def unwrap_body(text: str) -> Paste:
-    """The same for a body alone, where nothing tells prose from the body."""
+    """Extract a bare body from `text`, removing quote marks, a code fence and a curl command.
+
+    Prose is not removed: without a status line, it cannot be told apart from the body.
+    """
     text = text.lstrip("\r\n")
     if margin := re.match(r"(?: {0,8}> ?){1,9}", text):
         text = _without_margin(text, margin[0])
@@ -93,16 +103,22 @@ def unwrap_body(text: str) -> Paste:
 
 
 def fenced_body(text: str) -> str:
-    """Bug reports often have the headers in one code fence, and the body in the next."""
+    """Return the JSON or XML in the first code fence of `text`, or "" if there is none.
+
+    Bug reports often have the headers in one code fence, and the body in the next.
+    """
     fence = re.search(_FENCE, text)
     body = unwrap_body(text[fence.start() :]).text if fence else ""
     return body if body.lstrip().startswith(("{", "[", "<")) else ""
 
 
 def repair_body(body: str) -> tuple[str, str]:
-    """A JSON or XML body as it was sent, if that can be told, and the text that followed it."""
+    """Undo curly quotes and escaping in a pasted JSON or XML body, and split off trailing text.
+
+    Return the document and that text, or `(body, "")` if no whole document is found.
+    """
     text = body.strip()
-    if text.startswith('"{'):  # A JSON log has it as a string.
+    if text.startswith('"{'):  # A JSON log holds the body as an escaped string.
         with suppress(ValueError):
             text = body = json.loads(text)
     if text.startswith("&lt;"):
@@ -120,7 +136,7 @@ def repair_body(body: str) -> tuple[str, str]:
         except (ValueError, RecursionError):
             continue
         rest = candidate[length:]
-        # More JSON is no prompt, and plain text may start like `[429] Slow down`.
+        # Do not split if more JSON follows, or if this is plain text like `[429] Slow down`.
         is_text = isinstance(document, list) and not any(isinstance(x, dict) for x in document)
         if not is_text and not re.match(r'\s*(?:[{}\],"]|\[\s*\{)', rest):
             return candidate[:length], rest
@@ -129,7 +145,7 @@ def repair_body(body: str) -> tuple[str, str]:
 
 
 def json_fault(text: str) -> str | None:
-    """What is wrong with text that should be JSON. It repeats nothing of the text."""
+    """Say why `text` is not valid JSON, without quoting any of it. Return `None` if it is valid."""
     try:
         json.loads(text)
     except json.JSONDecodeError as error:
@@ -145,6 +161,7 @@ def json_fault(text: str) -> str | None:
 
 
 def _is_binary(text: str) -> bool:
+    """Return True if `text` has binary control characters, or a body that is still compressed."""
     is_compressed = re.search(r"(?im)^(?:< )?content-encoding:", text[:_MAX_PREAMBLE])
     return bool(
         re.search("[\x01-\x06\x0e-\x1a]", text)
@@ -153,6 +170,7 @@ def _is_binary(text: str) -> bool:
 
 
 def _without_margin(text: str, margin: str) -> str:
+    """Remove `margin`, such as `> `, from the start of each line. Numbers in it may vary."""
     if not margin:
         return text
     marks = "".join(
@@ -165,6 +183,7 @@ def _without_margin(text: str, margin: str) -> str:
 def _cut_at_fence_or_prompt(
     text: str, command: curl_command.Command | None, *, is_fenced: bool
 ) -> tuple[str, str]:
+    """Return `text` up to its closing code fence or next prompt, and the text after the fence."""
     rest = ""
     if is_fenced and (fence := re.search(_CLOSING_FENCE, text)):
         text, rest = text[: fence.start()], text[fence.end() :]

@@ -20,7 +20,7 @@ from . import pasted
 from .saved_responses import SavedResponse
 
 _HAR, _CASSETTE = "HAR file", "VCR cassette"
-# This also knows a file that no longer parses.
+# Patterns recognise the format, so that a damaged file gets an error that names it.
 _HAR_START = r'(?s)\W{0,99}(?:log\W{1,99}(?:version|creator|pages|entries)\W|.*?"startedDateTime")'
 _JSON_CASSETTE = r'"(?:http_)?interactions"\s*:\s*\[\s*\{\s*"(?:request|response|recorded_at)"'
 _YAML_CASSETTE = r"(?m)^ *(?:http_)?interactions:\s*(?:\[\]|- )"
@@ -29,12 +29,17 @@ _PREFIX_LENGTH = 1 << 16
 
 
 class Recording(NamedTuple):
+    """The calls in a HAR file or VCR cassette. `kind` names the format for messages."""
+
     kind: str
     entries: list[SavedResponse]
 
 
 def read(text: str) -> Recording | None:
-    """`None` if the text is neither. No complaint repeats any of it, since it holds secrets."""
+    """Parse a HAR file or a VCR cassette. Return `None` if `text` is neither.
+
+    Raise `BadInput` if it is damaged. The message never quotes the file, which holds secrets.
+    """
     text = pasted.unwrap_body(text).text
     start = text[:_PREFIX_LENGTH].lstrip()
     if start.startswith(("{", "[")):
@@ -61,6 +66,7 @@ def read(text: str) -> Recording | None:
 
 
 def _json_entries(text: str) -> tuple[str | None, object]:
+    """Return the kind of recording that JSON `text` is, and its raw entries, or two `None`s."""
     start = text[:_PREFIX_LENGTH]
     kind = _CASSETTE if re.search(_JSON_CASSETTE, start) else None
     kind = _HAR if re.match(_HAR_START, start) else kind
@@ -85,17 +91,19 @@ def _json_entries(text: str) -> tuple[str | None, object]:
 
 
 def _interactions(document: object) -> object:
+    """Return a cassette's list of calls, under vcrpy's key or that of Ruby's VCR and Betamax."""
     return _at(document, "interactions") or _at(document, "http_interactions") or []
 
 
 def _parse_yaml(text: str) -> object:
+    """Parse a YAML cassette safely. Raise `BadInput` if it is invalid or PyYAML is missing."""
     try:
         yaml = import_module("yaml")
     except ImportError:
         raise BadInput("this is a VCR cassette in YAML; to read it, pip install pyyaml") from None
 
     def other_tag(loader: Any, tag: str, node: Any) -> object:
-        """Recorders tag text and bytes in their own ways. No object is made for any tag."""
+        """Read a node with a recorder's own tag as text or bytes, and never build an object."""
         if not isinstance(node, yaml.ScalarNode):
             return None
         return loader.construct_yaml_binary(node) if tag.endswith("binary") else node.value
@@ -111,6 +119,7 @@ def _parse_yaml(text: str) -> object:
 
 
 def _parse_entry(entry: object) -> SavedResponse:
+    """Convert one HAR entry or cassette interaction. Raise `ValueError` for a bad URL or status."""
     request, response = _at(entry, "request"), _at(entry, "response")
     url = _text(_at(request, "url") or _at(request, "uri")).strip()
     if not url:
@@ -143,6 +152,7 @@ def _parse_entry(entry: object) -> SavedResponse:
 
 
 def _body_bytes(body: object) -> bytes:
+    """Return the bytes of a HAR `content` or a cassette's `body`, decoding any base64."""
     encoded = _at(body, "base64_string")
     if isinstance(body, dict):
         is_base64 = _text(body.get("encoding")).strip().lower() == "base64"
@@ -152,13 +162,16 @@ def _body_bytes(body: object) -> bytes:
         try:
             return base64.b64decode("".join(_text(encoded).split()) + "==")
         except ValueError:
-            # Tools that take secrets out of a HAR put plain text here, and leave the label.
+            # Tools that take secrets out of a HAR put plain text here, but keep `encoding: base64`.
             body = encoded
     return body if isinstance(body, bytes) else _text(body).encode("utf-8", "replace")
 
 
 def _name_value_pairs(headers: object) -> list[tuple[str, str]]:
-    """From HAR's list of names and values, or a cassette's mapping. `:status` is no header."""
+    """Convert HAR's list of names and values, or a cassette's mapping, to pairs.
+
+    Names are put in lower case. HTTP/2 pseudo-headers, such as `:status`, are left out.
+    """
     if isinstance(headers, list):
         pairs = [(_at(each, "name"), _at(each, "value")) for each in headers]
     else:
@@ -172,12 +185,14 @@ def _name_value_pairs(headers: object) -> list[tuple[str, str]]:
 
 
 def _text(value: object) -> str:
+    """Return bytes, a string or a number as text, and "" for any other value."""
     if isinstance(value, bytes):
         return value.decode("utf-8", "replace")
     return str(value) if isinstance(value, str | int | float) else ""
 
 
 def _at(value: object, *keys: str) -> object:
+    """Follow `keys` through nested dicts. Return `None` if one is missing."""
     for key in keys:
         value = value.get(key) if isinstance(value, dict) else None
     return value

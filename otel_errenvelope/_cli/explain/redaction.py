@@ -1,4 +1,4 @@
-"""Keeps a request's cookies, tokens and query out of the output, where the response echoes them."""
+"""Masks the request's cookies, tokens and query values where a response repeats them."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ _JSON_MEMBER = r'"([\w-]{1,64})"\s*:\s*"([^"]{1,4096})"'
 
 
 def redacted(error: VendorError, saved: SavedResponse) -> VendorError:
+    """Return a copy of `error` with the credentials, cookies and query values of `saved` masked."""
     url = saved.url or ""
     fields = [*re.findall(_JSON_MEMBER, saved.request_body), *parse_qsl(saved.request_body)]
     sent = credentials(url, [*saved.request_headers, *fields])
@@ -27,6 +28,7 @@ def redacted(error: VendorError, saved: SavedResponse) -> VendorError:
     values += [value for _, value in parse_qsl(query)]
 
     def hide(text: str) -> str:
+        """Mask every query string in `text`, and the request's secrets and query values."""
         return _mask_values(values, re.sub(r"\?[^\s=?]{1,200}=\S*", f"?{MASK}", text))
 
     return replace(
@@ -39,6 +41,7 @@ def redacted(error: VendorError, saved: SavedResponse) -> VendorError:
 
 
 def _cookie_values(saved: SavedResponse) -> list[str]:
+    """Return the value of each cookie that was sent or set, both as is and percent-decoded."""
     cookies = [value.partition(";")[0] for name, value in saved.headers if name == "set-cookie"]
     for name, value in saved.request_headers:
         cookies += value.split(";") if name == "cookie" else []
@@ -47,6 +50,7 @@ def _cookie_values(saved: SavedResponse) -> list[str]:
 
 
 def _mask_values(values: Iterable[str], text: str) -> str:
+    """Replace each of `values` in `text` with `***`, unless it is short or inside a word."""
     for value in sorted(values, key=len, reverse=True):
         if len(value) >= _MIN_LENGTH and value in text:
             text = re.sub(rf"(?<![^\W_]){re.escape(value)}(?![^\W_])", MASK, text)

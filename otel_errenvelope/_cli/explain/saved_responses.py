@@ -13,7 +13,7 @@ _STATUS_LINE = re.compile(rb"\s{0,64}HTTP/[0-9](?:\.[0-9])? +([0-9]{3})(?=\s|$)[
 _END_OF_HEAD = re.compile(rb"(?:^|\n)[ \t\r]{0,80}(?:\n|$)")
 _HEADER = re.compile(r"([\w!#$%&'*+.^`|~-]+)[ \t]*:(.*)", re.DOTALL)
 # Headers without their status line, or with an empty line after each. Prose has colons too, so
-# the first must have a header's kind of name.
+# the first name must have a hyphen or be that of a common header.
 _STRAY_HEADERS = re.compile(
     rb"(?i)(?=\s{0,64}(?:\w+-[\w-]+|date|server|connection|vary): )(?:\s{0,64}[\w-]+: .*\n?)+"
 )
@@ -21,27 +21,30 @@ _MAX_TRAILER = 1 << 16
 
 
 class SavedResponse(NamedTuple):
+    """A response read from curl's output or a recording, and what is known of its request."""
+
     #: `None` for a bare body.
     status: int | None
     headers: list[tuple[str, str]]
     body: bytes
-    #: `curl -v`, a command line above the output, and recordings tell of the request too.
+    #: The request is known only from `curl -v`, a command line above the output, or a recording.
     url: str | None = None
     method: str | None = None
     request_headers: tuple[tuple[str, str], ...] = ()
     request_body: str = ""
-    #: The browser's reason for a status of 0.
+    #: The browser's error in a HAR entry, such as `net::ERR_CONNECTION_REFUSED`.
     failure: str = ""
-    #: Another response comes after the body.
+    #: True if another response comes after the body.
     is_followed: bool = False
-    #: A command line with no method in it is a GET, unless somebody has shortened it.
+    #: True if the curl command has no method. That means GET, unless the user left options out.
     is_probably_get: bool = False
 
 
 def parse(data: bytes, status: int | None = None) -> SavedResponse:
-    """The last response: 100-continue, a proxy's greeting and redirects may come before it.
+    """Parse the output of `curl -i` or `curl -v`, or a bare body, and return the last response.
 
-    `status` is the one that the user gave, if any.
+    A 100 Continue, a proxy's answer to CONNECT and redirects may come before that response.
+    `status` is the user's `--status`, if any.
     """
     text, command, after = pasted.unwrap(pasted.text_of(data), status)
     data = pasted.bytes_of(text)
@@ -74,8 +77,12 @@ def parse(data: bytes, status: int | None = None) -> SavedResponse:
 
 
 def _with_repaired_body(saved: SavedResponse, after: str) -> SavedResponse:
+    """Return `saved` with paste damage to its body undone, and with `is_followed` set.
+
+    `after` is the text after the paste's closing code fence.
+    """
     body, rest = saved.body.decode("utf-8", "surrogateescape"), ""
-    # A body of the declared length is as it was sent, whatever is wrong with it.
+    # A body that matches its Content-Length was not damaged by pasting, so leave it alone.
     if ("content-length", str(len(saved.body))) not in saved.headers:
         body, rest = pasted.repair_body(body)
         if command := curl_command.find(body[:_MAX_TRAILER]):
@@ -85,15 +92,17 @@ def _with_repaired_body(saved: SavedResponse, after: str) -> SavedResponse:
 
 
 def _next_status_line(saved: SavedResponse) -> re.Match[bytes] | None:
+    """Match a further response's status line, at the start of `saved.body` or after its length."""
     declared = next((value for name, value in saved.headers if name == "content-length"), "")
     length = int(declared) if declared.isdecimal() and len(declared) < 12 else None
     if length and length == len(saved.body) and (saved.status or 0) >= 400:
-        return None  # this is the body, however it begins
+        return None  # This is the error's whole body, even if it begins like a status line.
     # `curl --retry` prints each attempt with its body; `curl -L` leaves the bodies out.
     return _STATUS_LINE.match(saved.body) or _STATUS_LINE.match(saved.body, length or 0)
 
 
 def _parse_headers(head: bytes) -> list[tuple[str, str]]:
+    """Parse header lines into lower-case names and values. Raise `BadInput` at any other line."""
     headers: list[tuple[str, str]] = []
     for line in head.decode("latin-1").split("\n") if head else ():
         if match := _HEADER.fullmatch(line.lstrip()):

@@ -1,4 +1,4 @@
-"""`otel-errenvelope vendors` and `otel-errenvelope check`."""
+"""Runs `otel-errenvelope vendors`, which lists profiles, and `check`, which validates them."""
 
 from __future__ import annotations
 
@@ -24,6 +24,7 @@ _PASTE_DAMAGE = {
 
 
 def vendors(arguments: Namespace) -> Report:
+    """List all profiles or, given a name, one profile's hosts, codes, rules and batches."""
     registry = settings_with(arguments.profiles).registry
     if arguments.name is None:
         found = [_describe(registry.find(name)) for name in registry.names()]
@@ -59,7 +60,11 @@ def vendors(arguments: Namespace) -> Report:
 
 
 def profile_named(registry: Registry, name: str) -> Profile:
-    """Most vendors have no profile, so only a name that is all but right gets a suggestion."""
+    """Return the profile with this name or alias, or raise `BadInput`.
+
+    The message suggests another name only if that is very close, since most vendors have no
+    profile.
+    """
     with suppress(ValueError):
         return registry.resolve(name)
     suggested = _suggest_name(registry, name.strip().lower())
@@ -72,6 +77,7 @@ def profile_named(registry: Registry, name: str) -> Profile:
 
 
 def _suggest_name(registry: Registry, name: str) -> str | None:
+    """Return the profile or alias that `name` is a host, misspelling or part of, or `None`."""
     if "." in name and (profile := registry.origin(name).profile(name)):
         return profile.name
     profiles = filter(None, map(registry.get, registry.names()))
@@ -91,7 +97,7 @@ def _suggest_name(registry: Registry, name: str) -> str | None:
 
 
 def _edit_distance(typed: str, name: str) -> int:
-    """How many letters are missing, added, wrong, or swapped with the next."""
+    """Count the letters of `typed` that are missing, added, wrong, or swapped, against `name`."""
     rows = [list(range(len(name) + 1))]
     for i, letter in enumerate(typed[:64], 1):
         row = [i]
@@ -105,6 +111,7 @@ def _edit_distance(typed: str, name: str) -> int:
 
 
 def check(arguments: Namespace) -> Report:
+    """Validate the user's profile files. The exit code is 1 for a mistake, but 0 for warnings."""
     files = [file for path in arguments.paths for file in _profile_files(Path(path))]
     mistakes: list[str] = []
     warnings: list[str] = []
@@ -133,7 +140,10 @@ def check(arguments: Namespace) -> Report:
 
 
 def _paste_damage_hint(mistake: str, files: list[Path]) -> str:
-    """The TOML parser names the line, but not the character that nobody can see there."""
+    """Return a suffix for a TOML syntax error whose line has paste damage, or else "".
+
+    The parser names the line, but not a cause such as an invisible space or a curly quote.
+    """
     for file in files:
         if found := re.match(rf"{re.escape(str(file))}: not valid TOML.*at line (\d+)", mistake):
             lines = re.split(r"\r\n?|\n", decode_file(file.read_bytes()))
@@ -144,6 +154,7 @@ def _paste_damage_hint(mistake: str, files: list[Path]) -> str:
 
 
 def _profile_files(path: Path) -> list[Path]:
+    """List the profile files that a file or folder stands for. Raise `BadInput` if it has none."""
     try:
         path.stat()
         files = files_in(path)
@@ -155,6 +166,7 @@ def _profile_files(path: Path) -> list[Path]:
 
 
 def _describe(profile: Profile) -> dict[str, Any]:
+    """Return a profile's facts as JSON data."""
     return {
         "name": profile.name,
         "aliases": list(profile.aliases),
@@ -173,6 +185,7 @@ def _describe(profile: Profile) -> dict[str, Any]:
 
 
 def _describe_batch(batch: Batch) -> dict[str, list[str]]:
+    """Return a batch's routes, operations and hosts, and the body paths of its outcomes."""
     lists = [*batch.items, *batch.failures] or filter(None, [batch.when])
     return {
         "routes": [str(route) for route in batch.routes],
@@ -183,6 +196,7 @@ def _describe_batch(batch: Batch) -> dict[str, list[str]]:
 
 
 def _describe_resend_rules(profile: Profile) -> dict[str, list[str]]:
+    """Return, as text for each kind of rule, when the profile allows a request to be resent."""
     keyed = [f"{route}: {profile.idempotency_header}" for route in profile.idempotency_routes]
     return {
         "read_only_routes": [str(route) for route in profile.read_only_routes],
@@ -203,6 +217,7 @@ def _describe_resend_rules(profile: Profile) -> dict[str, list[str]]:
 
 
 def _describe_error_pattern(pattern: ErrorPattern) -> str:
+    """Put the conditions of `pattern` into words, such as "status 429 and code busy"."""
     conditions = {
         "status": pattern.statuses,
         "code": pattern.codes,
@@ -215,6 +230,7 @@ def _describe_error_pattern(pattern: ErrorPattern) -> str:
 
 
 def _describe_rule(rule: Rule) -> dict[str, object]:
+    """Return the category and retryability that `rule` gives, and `expected` if it sets that."""
     verdict: dict[str, object] = {"category": None, "retryable": None}
     if rule.ruling is not None:
         verdict = _describe_ruling(rule.ruling)
@@ -222,10 +238,12 @@ def _describe_rule(rule: Rule) -> dict[str, object]:
 
 
 def _describe_ruling(ruling: Ruling) -> dict[str, object]:
+    """Return the category and retryability of `ruling` as JSON data."""
     return {"category": ruling.category and str(ruling.category), "retryable": ruling.is_retryable}
 
 
 def _hosts_cell(described: dict[str, Any]) -> str:
+    """Return a described profile's first hosts, or else the headers and paths that identify it."""
     if described["hosts"]:
         return _first_three(described["hosts"])
     signs = [*described["response_headers"], *described["paths"]]
@@ -233,4 +251,5 @@ def _hosts_cell(described: dict[str, Any]) -> str:
 
 
 def _first_three(items: list[str]) -> str:
+    """Join the first three items with commas, and add "and N more" for the rest."""
     return ", ".join(items[:3]) + (f" and {len(items) - 3} more" if len(items) > 3 else "")

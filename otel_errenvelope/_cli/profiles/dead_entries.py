@@ -1,4 +1,8 @@
-"""Finds the entries of a valid profile that will not match what their author meant."""
+"""Finds the entries of a valid profile that will not match what their author meant.
+
+Each `_check_*` function returns the end of a warning, which is printed after the entry's text, or
+`None` if the entry is fine.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +32,10 @@ _ALTERNATIVES = r"\((?:\?:)?([^()]*\|[^()]*)\)|\{([^{}]*,[^{}]*)\}"
 
 
 def find(profile: Profile) -> Iterator[str]:
-    """One warning for each, with file and key. Inherited entries are their own file's matter."""
+    """Yield a warning, with file and key, for each entry that cannot match as intended.
+
+    Only the profile's own file is checked, and not the entries that it inherits.
+    """
     top = loader.read(Path(profile.file))
     for table, key, check in _checks_of_values(top, profile):
         value = table.data.get(key, [])
@@ -62,13 +69,18 @@ _Check = Callable[[str], "str | None"]
 
 
 def _checks_of_values(top: TomlTable, profile: Profile) -> Iterator[tuple[TomlTable, str, _Check]]:
+    """Yield each table and key whose values need checking, with the function that checks one."""
+
     def route(text: str) -> str | None:
+        """Parse a route and return a warning if it cannot match."""
         return _check_route(Route.parse(text), profile)
 
     def narrowing_host(text: str) -> str | None:
+        """Return a warning if a rule's host is a bad glob or is outside the profile's hosts."""
         return _check_host_glob(text) or _check_host_is_covered(text, profile)
 
     def host(text: str) -> str | None:
+        """Return a warning if a profile's host is also in `except_hosts`, or has a placeholder."""
         name, slash, path = text.partition("/")
         if "*" not in name and any_glob(profile.layers[0].except_hosts, _url.split(name).host):
             return "is also left out by except_hosts; narrow that"
@@ -99,12 +111,14 @@ def _checks_of_values(top: TomlTable, profile: Profile) -> Iterator[tuple[TomlTa
 
 
 def _checks_of_keys(top: TomlTable) -> Iterator[tuple[TomlTable, str, str, _Check]]:
+    """Yield each key of `codes` and of a rule's `where` as (table, field, key, check)."""
     yield from ((top, "codes", code, _check_code) for code in top.table("codes").data)
     for rule in top.tables("rules"):
         yield from ((rule, "where", key, _check_location) for key in rule.table("where").data)
 
 
 def _check_characters(text: str) -> str | None:
+    """Return a warning if `text` has an invisible or look-alike character, as from pasting."""
     for char in text:
         is_odd_space = char != " " and unicodedata.category(char) in ("Zs", "Cf", "Cc")
         if is_odd_space or char in "\u2010\u2011" or "\uff21" <= char <= "\uff5a":
@@ -114,6 +128,11 @@ def _check_characters(text: str) -> str | None:
 
 
 def _check_route(route: Route, profile: Profile) -> str | None:
+    """Return a warning, with a correction, if `route` cannot match the profile's requests.
+
+    It finds misspelt methods, placeholders, regular expressions, a host or query in the path, and a
+    missing path prefix.
+    """
     for method in sorted(route.methods.difference(_METHODS)):
         if method in ("ANY", "ALL"):
             return f"names no HTTP method; write {str(route._replace(methods=frozenset()))!r}"
@@ -163,12 +182,14 @@ def _check_route(route: Route, profile: Profile) -> str | None:
 
 
 def _check_host_glob(text: str) -> str | None:
+    """Return a warning if a host glob has a scheme, port, path, placeholder or regex syntax."""
     host = re.sub(r"^\w+://|(?<!:):[0-9]+(?:/.*)?$|/.*", "", text.strip())
     glob = re.sub(rf"{_PLACEHOLDER}|^(?=\.)", "*", re.sub(r"^\^|\$$|\\|^\.(?=\*)", "", host))
     return None if glob == text else f"is matched as a glob against the host alone; write {glob!r}"
 
 
 def _check_host_is_covered(glob: str, profile: Profile) -> str | None:
+    """Return a warning if a rule's host `glob` matches none of the profile's hosts."""
     hosts = [pattern.host for pattern in profile.hosts]
     if not hosts or any("*" in host or fnmatchcase(host, glob.lower()) for host in hosts):
         return None
@@ -176,11 +197,15 @@ def _check_host_is_covered(glob: str, profile: Profile) -> str | None:
 
 
 def _check_id_or_wait(text: str) -> str | None:
-    """Ids and waits are usually headers, so here a hyphen is sign enough."""
+    """Check the location of a request id or a wait like `_check_location`, but more strictly.
+
+    These are usually headers, so any name with a hyphen is taken to lack `header:`.
+    """
     return _header_advice(text) if re.fullmatch(r"\w+(-\w+)+", text) else _check_location(text)
 
 
 def _check_location(text: str) -> str | None:
+    """Return a warning if a location is a header without `header:`, or a bad path in the body."""
     if text.lower().startswith("header:"):
         return None
     if named := re.fullmatch(r"(?i)(?:response\.)?(?:headers?[ .:/=]+)([\w-]+)", text):
@@ -196,14 +221,17 @@ def _check_location(text: str) -> str | None:
 
 
 def _check_detail_location(text: str) -> str | None:
-    return _check_location(text.removesuffix(".*"))  # There it joins the strings of a list.
+    """Check a location under `[details]`, where a final `.*` is valid and joins a list."""
+    return _check_location(text.removesuffix(".*"))
 
 
 def _header_advice(name: str) -> str:
+    """Return the warning for a header's name that was written without `header:`."""
     return f"is looked for in the body; for a header, write 'header:{name}'"
 
 
 def _check_body_path(text: str) -> str | None:
+    """Return a warning unless `text` is one dotted path that starts inside the body."""
     if len(several := re.split(r" *(?:,|\|+| or ) *", text)) > 1:
         return f"is taken for one path; write a list, {several!r}"
     if start := re.match(r"(?:response\.)?(?:body|json)[.:] ?(?=.)", text):
@@ -219,6 +247,7 @@ def _check_body_path(text: str) -> str | None:
 
 
 def _check_code(text: str) -> str | None:
+    """Return a warning if an error code has outer spaces, or is a pattern or a list."""
     if text != text.strip():
         return f"has a space at one end; write {text.strip()!r}"
     if re.fullmatch("(?i)[45]xx", text):
@@ -229,13 +258,14 @@ def _check_code(text: str) -> str | None:
 
 
 def _check_phrase(text: str) -> str | None:
+    """Return a warning if a phrase, which is matched literally, has wildcards or regex syntax."""
     if not re.search(r"\.[*+]|\\[dsw]|^[\^*%]|\w[*$]$|\w ?\* ?\w|\w\|\w|\{\w*\}", text):
         return None
     return "is looked for as plain text, anywhere; leave out wildcards, and list alternatives"
 
 
 def _hides(earlier: Rule, later: Rule) -> bool:
-    """Whether the earlier rule matches wherever the later does, and decides all that it would."""
+    """Return True if `earlier` matches all that `later` does, and leaves it nothing to decide."""
     if later.ruling is not None and earlier.ruling is None:
         return False
     if later.is_expected is not None and earlier.is_expected is None:

@@ -33,6 +33,7 @@ _FORMATS = "report reads the JSON of OTLP, Jaeger, Tempo, Zipkin and the console
 
 
 def run(arguments: Namespace) -> Report:
+    """Read the spans, and return the summary of all vendors or the text for one's support."""
     registry = settings_with(arguments.profiles).registry
     _check(arguments)
     try:

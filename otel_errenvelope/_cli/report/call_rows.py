@@ -149,6 +149,7 @@ def unique_id(span: ExportedSpan, span_id: str) -> str | None:
 def _outcome_of(
     span: ExportedSpan, status: int | None, is_stream: bool, *, is_sdk: bool
 ) -> OutcomeColumns:
+    """Read a span's error, fault and retries. `is_sdk` is True for a span such as botocore's."""
     found = span.attributes
     category, cause = _text(found.get(ours.CATEGORY)), _text(found.get(ours.CAUSE))
     if cause is None and span.status == "ERROR" and not category and (status or 0) < 400:

@@ -60,6 +60,7 @@ def _joined(
     number = 0
 
     def finish(is_stderr: bool) -> NumberedLines:
+        """Yield the lines collected so far for standard error or output, and start afresh."""
         if sizes[is_stderr] > MAX_CHARACTERS:
             stats.skip_lines(LineProblem.TOO_LONG, number)
         elif sizes[is_stderr]:

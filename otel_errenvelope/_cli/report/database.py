@@ -181,6 +181,7 @@ class CallDatabase:
         return vendors
 
     def worst_vendor_at(self, host: str) -> str | None:
+        """Return the worst-failing vendor with calls to `host`, or `None` if it had no calls."""
         query = f"""SELECT vendor FROM (SELECT vendor, {_TOTALS} FROM calls WHERE host = ?
             GROUP BY 1) ORDER BY {_WORST_FIRST}, vendor"""
         row = self._database.execute(query, [host]).fetchone()
@@ -245,6 +246,7 @@ class CallDatabase:
     def _failures(
         self, where: str, values: list[str], most: int, by_request: bool
     ) -> list[FailureKind]:
+        """List the `most` frequent kinds of failure among the calls that the SQL `where` picks."""
         request = "method, host, masked(path)" if by_request else "NULL, NULL, NULL"
         query = f"""SELECT {_KIND}, {request}, count(*), sum(NOT was_resent), min(time), max(time)
             FROM calls WHERE {where} AND failed = 1
@@ -252,6 +254,7 @@ class CallDatabase:
         return [FailureKind(*row) for row in self._database.execute(query, values)]
 
     def _count_failures(self, value: str, vendor: str, condition: str) -> dict[str, int]:
+        """Count a vendor's failed calls that meet the SQL `condition`, by the SQL `value`."""
         query = f"""SELECT {value}, count(*) FROM calls
             WHERE vendor = ? AND failed = 1 AND {value} NOTNULL AND {condition}
             GROUP BY 1 ORDER BY 2 DESC, 1 LIMIT 20"""
@@ -259,5 +262,6 @@ class CallDatabase:
 
 
 def _as_totals(row: Iterable[float | None]) -> CallTotals:
+    """Convert a row of `_AGGREGATES` to `CallTotals`, with 0 for NULL."""
     values = dict(zip(_AGGREGATES, (value or 0 for value in row), strict=True))
     return CallTotals._make(int(v) if name in _SUMS else v for name, v in values.items())

@@ -12,10 +12,12 @@ def parse_time(text: str) -> float:
 
 
 def iso(seconds: float) -> str:
+    """Format a Unix time as `2026-12-01T03:00:00Z`."""
     return datetime.fromtimestamp(seconds, timezone.utc).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
 def readable_time(seconds: float) -> str:
+    """Format a Unix time as `2026-12-01 03:00:00`, in UTC."""
     return iso(seconds).replace("T", " ").removesuffix("Z")
 
 
@@ -28,12 +30,14 @@ def period(first: float, last: float) -> str:
 
 
 def duration(milliseconds: float | None) -> str:
+    """Format a duration as "33 ms" or "1.5 s", and `None` as ""."""
     if milliseconds is None:
         return ""
     return f"{milliseconds:.0f} ms" if milliseconds < 999.5 else f"{milliseconds / 1000:,.1f} s"
 
 
 def counted(number: int, noun: str) -> str:
+    """Format a number with its noun, as in "1 call" or "1,200 calls"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 

@@ -30,6 +30,7 @@ def attribute_key(attributes: Attributes, name: str) -> str | None:
 
 
 def _as_text(value: object, depth: int = 0) -> str:
+    """Format an attribute's value as text, joining an array's items with commas."""
     # OTLP wraps an array in {"values": [...]}, and each of its items in the name of its type.
     if isinstance(value, dict | list):
         items = value.values() if isinstance(value, dict) else value
@@ -40,10 +41,11 @@ def _as_text(value: object, depth: int = 0) -> str:
 
 
 def masked_path(path: str | None) -> str | None:
+    """Replace the ids, numbers and secrets in a URL's path with `***`."""
     return path and "/".join(map(_masked_segment, path.split("/")))
 
 
 @lru_cache(maxsize=4096)
 def _masked_segment(segment: str) -> str:
-    """Mask what a log line would, and short numbers too: they would split one error into many."""
+    """Mask a path segment that a log would mask, or a number: ids split one error into many."""
     return MASK if segment.isdecimal() else _url.loggable(f"/{segment}").removeprefix(":///")

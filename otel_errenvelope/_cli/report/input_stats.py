@@ -66,6 +66,7 @@ class InputStats:
             skipped.first_line = min(skipped.first_line, first_line)
 
     def warnings(self) -> list[str]:
+        """Return a message for each kind of input that was empty, cut short or unreadable."""
         found = [*self.empty_sources, *self.cut_short]
         for problem, skipped in self._skipped.items():
             file = f" of {self.sources[skipped.first_source]}" if len(self.sources) > 1 else ""

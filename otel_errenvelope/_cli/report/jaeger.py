@@ -129,6 +129,7 @@ class _JaegerApi:
                 return error.code, error.read()
 
     def _not_jaeger(self, answer: str) -> BadInput:
+        """Return the error for a server whose `answer` shows that it is not Jaeger's query API."""
         return BadInput(
             f"{self.url} answered with {answer}, unlike Jaeger's v3 query API; "
             "give the address of its web UI, which is usually on port 16686"

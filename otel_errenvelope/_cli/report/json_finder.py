@@ -100,6 +100,7 @@ class DocumentFinder:
             self._stats.other_lines += 1
 
     def _extend(self, document: _OpenDocument, line: str) -> None:
+        """Add `line` to an open document, and discard the document if it grows too long."""
         document.lines.append(line[len(document.margin) :])
         document.size += len(line)
         if document.size > MAX_CHARACTERS:

@@ -99,6 +99,7 @@ class _TextFile:
         return enumerate(lines, first)
 
     def explain_no_spans(self) -> str:
+        """Say what the file seems to be, judging by its first bytes, or return ""."""
         if self._head is None:
             return ""
         return (

@@ -70,6 +70,7 @@ class _Format(NamedTuple):
 
 
 def holds_spans(document: Json) -> bool:
+    """Return True if parsed JSON is in one of the known formats of spans."""
     return _format_of(document) is not None
 
 
@@ -115,6 +116,7 @@ def _short_id(value: object) -> str:
 
 
 def _milliseconds(value: float) -> float | None:
+    """Return a duration unchanged, or `None` if it is negative or impossibly long."""
     return value if 0 <= value < _LATEST_TIME else None
 
 

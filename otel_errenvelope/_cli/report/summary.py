@@ -50,6 +50,7 @@ class _VendorSummary(NamedTuple):
 
 
 def report(database: CallDatabase, stats: InputStats) -> Report:
+    """Build the text and the JSON that sum up every vendor's calls, worst vendor first."""
     totals = database.totals()
     axis = _time_axis(totals)
     vendors = [_summarise(database, vendor, axis) for vendor in database.worst_vendors()]
@@ -85,6 +86,7 @@ def _time_axis(totals: CallTotals) -> _TimeAxis:
 
 
 def _summarise(database: CallDatabase, vendor: str, axis: _TimeAxis) -> _VendorSummary:
+    """Query the database for everything that the report shows about `vendor`."""
     steps = database.timeline(vendor, axis.start, axis.step)
     return _VendorSummary(
         vendor,
@@ -129,6 +131,7 @@ def _as_data(summary: _VendorSummary) -> dict[str, object]:
 
 
 def _headline(totals: CallTotals) -> Iterator[str]:
+    """Yield the report's first two lines: the failed operations, and the failed calls."""
     failed = f"{totals.failed_operations:,} of {counted(totals.operations, 'operation')} failed"
     if totals.abandoned:
         failed += (
@@ -144,6 +147,7 @@ def _headline(totals: CallTotals) -> Iterator[str]:
 def _vendor_table(
     vendors: list[_VendorSummary], other_vendors: int, rest: Mapping[str, int]
 ) -> list[str]:
+    """Format one row for each vendor, and one with the counts `rest` of the unlisted vendors."""
     table = [["vendor", *_COUNT_HEADINGS, "whose fault", "retries saved", "timeline"]]
     bars = _bars()
     for summary in vendors:
@@ -178,6 +182,7 @@ def _whose_fault(summary: _VendorSummary) -> str:
 
 
 def _bars() -> str:
+    """Return the timeline's marks: bars, or digits if standard output cannot encode those."""
     return _BARS if can_show(_BARS) else _PLAIN_BARS
 
 
@@ -192,6 +197,7 @@ def _mark(step: TimelineStep, bars: str) -> str:
 def _details_and_notes(
     vendors: list[_VendorSummary], totals: CallTotals, axis: _TimeAxis, by: str | None
 ) -> Iterator[str]:
+    """Yield the lines below the table: the worst vendors' errors and groups, and the legend."""
     detailed = [each for each in vendors if each.totals.failed or by]
     for summary in detailed[:_MAX_DETAILED]:
         if summary.totals.failed:
@@ -211,6 +217,7 @@ def _details_and_notes(
 
 
 def _failure_details(summary: _VendorSummary) -> Iterator[str]:
+    """Yield the lines on one vendor's most frequent errors, faults and retries."""
     totals = summary.totals
     when = period(totals.first_failure, totals.last_failure)
     yield f"{summary.vendor}: {counted(totals.failed, 'call')} failed {when}"
@@ -246,6 +253,7 @@ def _failure_details(summary: _VendorSummary) -> Iterator[str]:
 
 
 def _group_table(breakdown: Breakdown) -> list[str]:
+    """Format a vendor's worst `--by` groups as a table, with one more row for the rest."""
     table = [["", *_COUNT_HEADINGS, "most frequent error"]]
     for group in breakdown.groups[:_TOP_GROUPS]:
         counts = _count_cells(group.totals.counts(), group.p95_ms)
@@ -271,4 +279,5 @@ def _fitted(name: str) -> str:
 
 
 def _listed(counts: dict[str, int]) -> str:
+    """Format counts as "name 3, other 1"."""
     return ", ".join(f"{name} {count:,}" for name, count in counts.items())

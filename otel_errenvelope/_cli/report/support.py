@@ -18,6 +18,7 @@ _SAMPLE = "These counts come from our traces, which may be a sample."
 
 
 def report(database: CallDatabase, stats: InputStats, vendor: str) -> Report:
+    """Build the Markdown and the JSON that list `vendor`'s failures with their request ids."""
     totals, p95_ms = database.totals(vendor), database.p95_ms(vendor)
     kinds = database.failures(vendor, _MAX_ERRORS, by_request=True)
     rest = totals.failed - sum(kind.calls for kind in kinds)
@@ -68,6 +69,7 @@ def _outcomes(counts: Mapping[str, int], p95_ms: float | None) -> str:
 
 
 def _group_list(breakdown: Breakdown) -> Iterator[str]:
+    """Yield a Markdown list item for each of the worst `--by` groups, and one for the rest."""
     for group in breakdown.groups[:_MAX_LISTED_GROUPS]:
         name = "No value" if group.key is None else _code_span(group.key)
         error = f"; most frequent error {_code_span(group.errors[0].label)}" if group.errors else ""
@@ -77,6 +79,7 @@ def _group_list(breakdown: Breakdown) -> Iterator[str]:
 
 
 def _failure_section(kind: FailureKind, ids: list[tuple[str, float]]) -> Iterator[str]:
+    """Yield the Markdown for one kind of failure. `ids` are its request ids with their times."""
     request = " ".join(filter(None, [kind.method, f"{kind.host}{kind.path or ''}"]))
     title = _code_span(request) if request else "A request that was not recorded"
     yield from ("", f"## {title}", "")
