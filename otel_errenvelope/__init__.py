@@ -36,7 +36,7 @@ if _TYPE_CHECKING:
     from ._retry.pacing import skip_waits
     from ._retry.policy import RetryEvent, RetryPolicy
 else:
-    # Imported only for those who ask: they need the retry engine, and some a client library.
+    # These are imported on first use: they need the retry engine, and some need a client library.
     _LAZY = {
         "AsyncRetryTransport": "._clients.httpx.transports",
         "RetryAdapter": "._clients.requests.adapter",

@@ -1,4 +1,4 @@
-"""The functions that need no instrumentation."""
+"""The public functions that work without instrumentation."""
 
 from __future__ import annotations
 
@@ -26,7 +26,8 @@ def decode(
 ) -> VendorError | None:
     """Decode a response, or return `None` if it is no error. No content makes this raise.
 
-    `body` may still be compressed as its `Content-Encoding` says. `url` picks the profile.
+    `body` may still be compressed as its `Content-Encoding` says. `url` picks the profile. The
+    method is unknown here, so the path alone decides whether to look for a failure inside a 2xx.
     """
     if not isinstance(status, int):
         raise TypeError(f"status must be an int, not {type(status).__name__}")
@@ -40,10 +41,14 @@ def decode(
 
 
 def error_of(response_or_exception: object, *, no_response: bool = False) -> VendorError | None:
-    """Decode a client library's response, or the one that an exception tells of.
+    """Return the `VendorError` of a client library's response, or of the one behind an exception.
 
-    Returns `None` for a success. So it does for a call that got no whole answer, such as one that
-    timed out, unless `no_response` is set. The response stays as readable as it was.
+    Return `None` for a success. A call that got no whole answer, such as one that timed out, also
+    gives `None` unless `no_response` is set. The response stays as readable as it was.
+
+    Without instrumentation there is only the exception to go by. A proxy that httpx or urllib
+    cannot reach then has the cause `refused`, a wait for aiohttp's pool looks like a timeout, and
+    urllib's read timeout has no URL and so no vendor.
     """
     subject, settings = response_or_exception, _state.settings()
     if subject is None:
@@ -84,7 +89,7 @@ def with_retries(client: ClientT, policy: RetryPolicy | None = None) -> ClientT:
 
 
 def _read(response: object, settings: Settings) -> TrackedResponse | None:
-    """Read ahead in a response of any client library. Returns `None` for anything else."""
+    """Track a client library's response and read its body ahead. Return None for other objects."""
     client = _clients.client_of_response(response)
     if client is None:
         return None
@@ -108,7 +113,7 @@ def _as_on_its_span(raised: BaseException, decoded: DecodedError) -> DecodedErro
 def _error_in(
     exception: BaseException, raised: BaseException, settings: Settings
 ) -> VendorError | None:
-    """Decode the response that an exception holds, or else the body that an SDK kept of it.
+    """Decode the response that `exception` carries, or else the body that an SDK kept of it.
 
     `raised` is what the application caught, which may wrap `exception`.
     """
@@ -123,7 +128,7 @@ def _error_in(
 
 
 def _has_status_of_no_vendor(exception: BaseException) -> bool:
-    """A client may give its exception a proxy's status, or make one up for a garbled response."""
+    """Return True if the exception's `status` is a proxy's, or made up for a garbled response."""
     with_status = (cause for cause in causes(exception) if "status" in vars(cause))
     return any(
         (client := _clients.client_of_exception(cause)) and client.failure(cause)
@@ -132,7 +137,7 @@ def _has_status_of_no_vendor(exception: BaseException) -> bool:
 
 
 def _failure_in(chain: Sequence[BaseException], settings: Settings) -> DecodedError | None:
-    """The outermost exception of a client library decides. An SDK's may be around it."""
+    """Return the no-response verdict for the first exception in `chain` that a client raised."""
     for cause in chain:
         if (client := _clients.client_that_raised(cause)) is None:
             continue
@@ -151,6 +156,7 @@ def _failure_in(chain: Sequence[BaseException], settings: Settings) -> DecodedEr
 
 
 def _responses_in(exception: BaseException, settings: Settings) -> Iterator[TrackedResponse]:
+    """Yield the `TrackedResponse` of each response that `exception` or its causes carry."""
     for cause in causes(exception):
         own, response = vars(cause), sdk_errors.attribute(cause, "response")
         is_mock = type(response).__module__ == "unittest.mock"

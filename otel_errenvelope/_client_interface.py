@@ -1,4 +1,4 @@
-"""What the module for a client library gives the rest of the package. `_clients/` has them all."""
+"""The interface that each client library's module in `_clients/` implements."""
 
 from __future__ import annotations
 
@@ -11,10 +11,10 @@ from ._patching import Patch
 
 ResponseT = TypeVar("ResponseT")
 
-#: The longest that anything of ours waits for a body: a held span, a retry or `error_of()`.
+#: The most seconds that a kept span, a retry or `error_of()` waits for a body.
 MAX_WAIT = 5.0
 
-#: Given a size limit, returns what can be had now of the part of a body that nobody has read.
+#: Takes a size limit, and returns the unread part of a body as far as it has arrived.
 Peek = Callable[[int], Body]
 
 
@@ -27,13 +27,13 @@ class Library(NamedTuple):
     client: str
     #: The library's classes of responses, for `error_of()`, each as "module:Class".
     responses: tuple[str, ...] = ()
-    #: Its classes that `with_retries()` takes.
+    #: The library's classes that `with_retries()` takes.
     sessions: tuple[str, ...] = ()
     #: The module whose import brings our hooks in, if that is not the library itself.
     hooked_with: str = ""
     #: The libraries through which it may send a request.
     sends_through: tuple[str, ...] = ()
-    #: It comes with Python or another client, so its presence does not show that it is called.
+    #: True if it comes with Python or another client, so being installed does not show it is used.
     is_incidental: bool = False
 
     #: The package of the stock instrumentor that makes its spans, in OpenTelemetry's namespace.
@@ -41,13 +41,13 @@ class Library(NamedTuple):
     stock_class: str = ""
     #: That instrumentor's name in `OTEL_PYTHON_DISABLED_INSTRUMENTATIONS`.
     entry_point: str = ""
-    #: Its part of the name of an `OTEL_PYTHON_*_EXCLUDED_URLS` variable.
+    #: The `*` in that instrumentor's `OTEL_PYTHON_*_EXCLUDED_URLS` variable.
     excluded_urls: str = ""
-    #: It suppresses HTTP spans beneath its own, which shows that it made one.
+    #: True if the instrumentor suppresses HTTP spans beneath its own, which shows that it made one.
     suppresses: bool = True
-    #: It puts the span's context into the request's headers.
+    #: True if the instrumentor puts the span's context into the request's headers.
     propagates: bool = True
-    #: One of its spans may cover several responses, as with a redirect or the library's retries.
+    #: True if one span may cover several responses, as with a redirect or the library's retries.
     span_covers_resends: bool = True
 
     @property
@@ -56,46 +56,48 @@ class Library(NamedTuple):
 
     @property
     def distribution(self) -> str:
-        """The stock instrumentor, as pip knows it."""
+        """The name by which pip installs the stock instrumentor."""
         return f"opentelemetry-instrumentation-{self.stock_package.replace('_', '-')}"
 
 
 class Listener(Protocol):
-    """Is told of a body as the application reads it. No method lets a fault of ours out."""
+    """Receives a body as the application reads it. No method lets a bug of ours raise."""
 
-    #: It still wants to be told.
+    #: False once the listener needs no more of the body.
     is_open: bool
 
     @property
     def wants_unread(self) -> bool:
-        """Whether the part of the body that nobody has read is worth a look."""
+        """True if the listener could use the part of the body that nobody has read."""
 
     def feed(self, chunk: bytes, is_decompressed: bool = False) -> None:
-        """The application is getting these bytes."""
+        """Take the next bytes that the application reads."""
 
     def end(self) -> None:
-        """The client has found the end of the body."""
+        """Note that the client library has reached the end of the body."""
 
     def fail(self, exception: BaseException | None) -> None:
-        """A read raised this. `None` stands for a body that fell short, at which nothing raises."""
+        """Note that a read raised `exception`. `None` means that the body fell short silently."""
 
     def take_unread(self, peek: Peek) -> None:
-        """More of the body has arrived, which nobody may read."""
+        """Call `peek` for bytes that have arrived, since the application may never read them."""
 
     def close(self, peek: Peek | None = None) -> None:
-        """The application has lost interest. `peek` gives a last look at what it leaves."""
+        """Stop, as the application is done with the body. `peek` returns what it left unread."""
 
 
 class RetrySupport(Protocol):
+    """What a client library implements in order to offer retries."""
+
     def hooks(self) -> list[Patch]:
-        """The hooks that retry a call if its client or the `retry` setting asks for that."""
+        """Return the hooks that retry a call if its client or the `retry` setting asks for that."""
 
     def adopt(self, session: object) -> None:
-        """Make sure that the calls of a client which `with_retries()` was given reach the hooks."""
+        """Make sure that the calls of `session`, given to `with_retries()`, reach the hooks."""
 
 
 class Client(ABC, Generic[ResponseT]):
-    """All that we know of one client library. There is one instance, made after it is imported."""
+    """Adapts one client library. Its one instance is made after the library is imported."""
 
     #: The profile for a host that has none, if the library speaks one vendor's protocols.
     default_profile: str | None = None
@@ -106,32 +108,32 @@ class Client(ABC, Generic[ResponseT]):
 
     @abstractmethod
     def hooks(self) -> list[Patch]:
-        """The hooks that pass each attempt to `observe()`, from where the stock span is current."""
+        """Return the hooks that pass each attempt to `observe()`, inside the stock span."""
 
     @abstractmethod
     def view(self, response: ResponseT) -> ResponseView:
-        """Every response is asked for this, so it has to be quick."""
+        """Return the status, the headers and any body already read. This must be quick."""
 
     @abstractmethod
     def probe(self, url: str) -> None:
         """Make one call and read its response, for `doctor`."""
 
     def request_header_pairs(self, request: Request) -> Callable[[], HeaderPairs]:
-        """They are needed only once there is a verdict, to check it for echoed credentials."""
+        """Return a function that lists the request's headers, to find echoed credentials."""
         return request.headers.items
 
     def request_of(self, response: ResponseT) -> Request:
-        """For a response that no hook has seen."""
+        """Return the request behind a response that no hook has seen."""
         raise NotImplementedError
 
     def carriers(self, response: ResponseT) -> Iterable[object]:
-        """The objects on which to leave what we know of a response, for others to find."""
+        """Return the objects to which the `TrackedResponse` of `response` should be attached."""
         return (response,)
 
     def peek(self, response: ResponseT, limit: int, seconds: float) -> Body:
-        """The unread part of the body, as far as it comes in `seconds`. It stays readable.
+        """Return the unread part of the body that arrives within `seconds`, and leave it readable.
 
-        An async response is not waited for here, but in `wait_for_body`.
+        For an async response this does not wait. Call `wait_for_body` first.
         """
         return Body(problem="too_slow")
 
@@ -140,7 +142,7 @@ class Client(ABC, Generic[ResponseT]):
         return
 
     def read_ahead(self, response: ResponseT, limit: int) -> Body:
-        """Like `peek`, for a body that the application has asked for and so can wait for."""
+        """Like `peek`, but wait up to `MAX_WAIT`, since the application has asked for the body."""
         return self.peek(response, limit, MAX_WAIT)
 
     async def read_ahead_async(self, response: ResponseT, limit: int) -> Body:
@@ -148,34 +150,36 @@ class Client(ABC, Generic[ResponseT]):
         return self.peek(response, limit, 0)
 
     def close(self, response: ResponseT) -> None:
-        """For a response that never reaches the application, since our wait for it was ended."""
+        """Close a response that the application never gets, as our wait for it was interrupted."""
         response.close()  # type: ignore[attr-defined]
 
     async def close_async(self, response: ResponseT) -> None:
         self.close(response)
 
     def listen(self, response: ResponseT, listener: Listener) -> object:
-        """Have the listener told of what the application reads.
+        """Pass what the application reads of `response` to `listener`.
 
-        Returns the object whose collection shows that the application has dropped the body.
+        Return the object whose garbage collection shows that the application has dropped the body.
         """
         return response
 
     def failure(self, exception: BaseException) -> TransportFailure | None:
-        """Why no whole answer came. Spans, `error_of()` and retries all go by this.
+        """Classify an exception that left a call without a whole response.
 
-        It is `None` for a cancellation, a job's time limit, and a mistake of the caller's.
+        Return `None` for a cancellation, a job's time limit, or a mistake of the caller's. Spans,
+        `error_of()` and retries all go by this.
         """
         return None
 
     def url_in(self, exception: BaseException) -> str:
-        """As much of the URL as the exception of a failure tells, for `error_of()`."""
+        """Return as much of the request's URL as `exception` contains, for `error_of()`."""
         return ""
 
     def exclusion_hooks(self) -> list[Patch]:
-        """For a library that `sends_through` others: hooks that enter `stock.keeping_excluded`."""
+        """Return hooks that enter `stock.keeping_excluded`, if the library sends through others."""
         return []
 
     @property
     def retry(self) -> RetrySupport | None:
+        """The library's `RetrySupport`, or None if we cannot retry its calls."""
         return None

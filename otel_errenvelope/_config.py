@@ -1,4 +1,4 @@
-"""The settings: keywords of `instrument()` over `OTEL_PYTHON_ERRENVELOPE_*` variables."""
+"""Loads the settings from `instrument()`'s keywords, or else `OTEL_PYTHON_ERRENVELOPE_*`."""
 
 from __future__ import annotations
 
@@ -31,26 +31,27 @@ class Settings(NamedTuple):
     max_body_bytes: int = 65536
     capture_message: bool = False
     request_id_on_success: bool = False
-    #: Here and in `retry`, a vendor's name is held as a host of one label; `*` is every host.
+    #: Here and in `retry`, a vendor's name is stored as a host of one label; `*` is every host.
     errors_in_success: tuple[HostPattern, ...] = ()
     retry: tuple[HostPattern, ...] = ()
     retry_max_attempts: int = 4
     retry_max_wait: float = 60.0
     retry_deadline: float = 120.0
     retry_share_rate_limits: bool = False
-    #: A Redis URL. It may hold a password, so it is never shown as it is.
+    #: A Redis URL. It may contain a password, so show it only through `shown_store_url`.
     retry_store: str | None = None
     log_errors: bool = False
 
     def retries(self, url: str) -> bool:
-        """Whether the `retry` setting covers a URL."""
+        """Return whether the `retry` setting covers `url`."""
         return self._covers(self.retry, url)
 
     def checks_successes(self, url: str) -> bool:
-        """Whether the `errors_in_success` setting covers a URL."""
+        """Return whether the `errors_in_success` setting covers `url`."""
         return self._covers(self.errors_in_success, url)
 
     def _covers(self, patterns: tuple[HostPattern, ...], url: str) -> bool:
+        """Return whether one of `patterns` matches `url`, by its host or by its vendor's name."""
         if not patterns or _EVERY_HOST in patterns:
             return bool(patterns)
         host, port, path = split(url)
@@ -63,7 +64,10 @@ class Settings(NamedTuple):
 
 
 def load(keywords: Mapping[str, Any], warn: Callable[[str], None]) -> Settings:
-    """A bad keyword raises. A bad variable or profile file is told to `warn` and left out."""
+    """Build the settings from `keywords` and the environment.
+
+    A bad keyword raises. A bad variable or profile file is reported to `warn` and left out.
+    """
     for name in keywords:
         if name not in NAMES:
             raise TypeError(f"unknown setting {name!r}; {suggestion(name, NAMES)}")
@@ -88,7 +92,7 @@ def load(keywords: Mapping[str, Any], warn: Callable[[str], None]) -> Settings:
         except ValueError:
             if not rejected:
                 raise
-            return None  # most likely its file, which has had its warning
+            return None  # Its profile is probably in a rejected file, which had its warning.
         registry.add_gateway(pattern, name)
         return pattern, name
 
@@ -106,11 +110,14 @@ def load(keywords: Mapping[str, Any], warn: Callable[[str], None]) -> Settings:
 
 
 class _SettingSource:
+    """Reads and parses each setting from the keywords, or else from its environment variable."""
+
     def __init__(self, keywords: Mapping[str, Any], warn: Callable[[str], None]) -> None:
         self._keywords = {name: value for name, value in keywords.items() if value is not None}
         self._warn = warn
 
     def scalars(self) -> dict[str, Any]:
+        """Return the parsed value of each single-valued setting that is set and valid."""
         return {
             name: parsed
             for name, parse in _SCALARS.items()
@@ -119,7 +126,7 @@ class _SettingSource:
         }
 
     def each(self, name: str, parse: Callable[[Any], Any]) -> tuple[Any, ...]:
-        """A list setting. One bad item in a variable does not cost the others."""
+        """Split the list setting `name` and parse each item. A variable's bad items are skipped."""
         value = self._get(name)
         items: Iterable[object]
         if isinstance(value, str) and not (name == "profiles" and os.path.exists(value)):
@@ -139,6 +146,7 @@ class _SettingSource:
         return os.environ.get(PREFIX + name.upper(), "").strip() or None
 
     def _parse(self, name: str, items: Iterable[object], parse: Callable[[Any], Any]) -> list[Any]:
+        """Parse each item. A bad one raises if it is from a keyword, and else gets a warning."""
         parsed = []
         for item in items:
             try:
@@ -152,14 +160,16 @@ class _SettingSource:
 
 
 def _text(value: object) -> str:
+    """Return a host setting's item, stripped. Raise if it is no string or has userinfo."""
     if not isinstance(value, str):
         raise TypeError(f"expected a string, found {type(value).__name__}")
-    if "@" in value:  # not echoed: it may hold a password
+    if "@" in value:  # The value is not echoed, since it may contain a password.
         raise ValueError("expected a host without a scheme or userinfo")
     return value.strip()
 
 
 def _path(value: str | os.PathLike[str]) -> Path:
+    """Return `value` as a path with `~` expanded. Raise if it is missing or unreadable."""
     path = Path(os.path.expanduser(value))
     if not os.path.exists(path):
         raise ValueError(f"there is no file or folder {str(path)!r}")
@@ -169,6 +179,7 @@ def _path(value: str | os.PathLike[str]) -> Path:
 
 
 def _gateway(item: object) -> tuple[HostPattern, str]:
+    """Parse `host=vendor` into the host's pattern and the profile's name."""
     host, _, name = _text(item).partition("=")
     if not name.strip():
         raise ValueError(f"{item!r} names no vendor; write it like 'gateway.example.com=stripe'")
@@ -176,6 +187,7 @@ def _gateway(item: object) -> tuple[HostPattern, str]:
 
 
 def _host_or_vendor(item: object, registry: Registry) -> HostPattern | None:
+    """Parse a host, a vendor's name, or `*` or true for every host. Return None for false."""
     text = _text(str(item) if isinstance(item, bool) else item).lower()
     if text == "*" or text in _FLAGS:
         return _EVERY_HOST if _FLAGS.get(text, True) else None
@@ -191,12 +203,15 @@ def _host_or_vendor(item: object, registry: Registry) -> HostPattern | None:
 
 
 def _flag(value: object) -> bool:
+    """Parse a boolean, or a word such as `true`, `0` or `off`."""
     if isinstance(value, bool | str) and str(value).lower() in _FLAGS:
         return _FLAGS[str(value).lower()]
     raise ValueError(f"expected true or false, found {value!r}")
 
 
 def _number(kind: type[int] | type[float], least: int) -> Callable[[object], float]:
+    """Return a parser for a finite number of type `kind` that is at least `least`."""
+
     def parse(value: object) -> float:
         if isinstance(value, str | int | kind) and not isinstance(value, bool):
             with suppress(ValueError):

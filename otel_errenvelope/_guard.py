@@ -1,7 +1,7 @@
-"""Keeps our faults from the application, and the application's time limits from us.
+"""Stops our own bugs from reaching the application, while letting a job's time limit through.
 
-A job's time limit is an exception that a signal handler raises, at any line: ours, or one of a
-client library. This is the only module that knows how to tell it from a fault.
+A job's time limit is an exception that a signal handler raises, at any line of ours or of a client
+library. This is the only module that knows how to tell it from a bug.
 """
 
 from __future__ import annotations
@@ -36,13 +36,15 @@ _said: set[object] = set()
 
 
 class Guard:
-    """Logs a fault, once for each place and type, and lets the application's call go ahead.
+    """Swallows an exception from a bug of ours, and logs it once for each `doing` and type.
 
-    It serves as a `with` block, or as a decorator for a function that then returns `None`.
+    It catches built-in errors such as `AttributeError`. Others pass, so that a job's time limit
+    still works. Use it as a `with` block, or to decorate a function, which then returns `None` on a
+    bug.
     """
 
     def __init__(self, doing: str, *, runs_users_code: bool = False) -> None:
-        """A user's function may raise anything, so there every `Exception` is a fault."""
+        """`doing` completes "while ..." in the log. `runs_users_code` catches every `Exception`."""
         self._doing = doing
         self._runs_users_code = runs_users_code
 
@@ -65,6 +67,7 @@ class Guard:
         return guarded
 
     def _absorbs(self, exception: Exception) -> bool:
+        """Return True if `exception` is to be swallowed, and log the first of each type."""
         if not self._runs_users_code and may_be_time_limit(exception):
             return False
         if _is_news((self._doing, type(exception))):
@@ -79,7 +82,10 @@ class Guard:
 
 
 def may_be_time_limit(exception: Exception) -> bool:
-    """For an exception in our own code: a `TimeoutError`, or a class that somebody defined."""
+    """Return False for a standard error such as `KeyError`, which in our code means a bug.
+
+    Return True for a `TimeoutError`, an `InterruptedError`, or another package's class.
+    """
     package = type(exception).__module__.partition(".")[0]
     is_standard = package in sys.stdlib_module_names or package == __package__
     is_fault = is_standard and isinstance(exception, _PROGRAMMING_ERRORS)
@@ -87,10 +93,10 @@ def may_be_time_limit(exception: Exception) -> bool:
 
 
 def time_limit_in(exception: BaseException) -> TimeoutError | None:
-    """The `TimeoutError` of a job's time limit that a blocking client took for its socket's.
+    """Return the `TimeoutError` of a job's time limit, if a client wrapped one in `exception`.
 
-    Clients translate any `TimeoutError` that surfaces in a read, also one from a signal handler.
-    A socket's own is of that very class, and has an error number or says what timed out.
+    Blocking clients take any `TimeoutError` in a read for their socket's, also one from a signal
+    handler. A socket's own has an error number or says what timed out.
     """
     for cause in causes(exception):
         # Some translations name no cause, and leave the original only as their context.
@@ -117,13 +123,13 @@ def is_abandonment(exception: BaseException) -> bool:
 
 
 def raise_time_limit(exception: BaseException) -> None:
-    """For the failure of a read that we made ourselves, which we are about to keep quiet."""
+    """Raise the job's time limit inside `exception`, if any, before a failed read is ignored."""
     if (time_limit := time_limit_in(exception)) is not None:
         raise time_limit from None
 
 
 def causes(exception: BaseException) -> Iterator[BaseException]:
-    """The exception and all that it wraps. Clients wrap as a cause, an argument or an attribute."""
+    """Yield `exception` and those that it wraps as a cause, an argument or an attribute."""
     queue = [exception]
     for item in queue:  # The queue grows as we go.
         yield item
@@ -141,11 +147,12 @@ def warn_once(message: str) -> None:
 
 
 def forget_warnings() -> None:
-    """New settings deserve their own warnings."""
+    """Let each warning be logged again, as is right for new settings."""
     _said.clear()
 
 
 def _is_clients_own(error: TimeoutError) -> bool:
+    """Return True if a socket, TLS, an event loop or a timing library raised `error`."""
     if error.errno is not None or type(error).__module__.startswith(_TIMING_LIBRARIES):
         return True
     if type(error.__context__).__name__ == "CancelledError":
@@ -155,6 +162,7 @@ def _is_clients_own(error: TimeoutError) -> bool:
 
 
 def _is_news(key: object) -> bool:
+    """Return True the first time that a warning with this `key` can be logged, and remember it."""
     if key in _said or len(_said) >= _MAX_REMEMBERED or not logger.accepts(logging.WARNING):
         return False
     _said.add(key)

@@ -19,12 +19,12 @@ from ._telemetry.stock import instrumentor_of, is_disabled
 
 _PROVIDERS = ("tracer_provider", "meter_provider")
 
-# What `instrument()` has done besides switching our own instrumentor on.
+# Undoes what `instrument()` did besides switching our own instrumentor on.
 _undo_stock = ExitStack()
 
 
 class ErrEnvelopeInstrumentor(BaseInstrumentor):  # type: ignore[misc]
-    """Annotates the spans of the stock HTTP client instrumentors, and leaves those alone.
+    """Annotates the spans of the stock HTTP client instrumentors, but does not switch those on.
 
     `instrument()` takes the settings as keywords, and `tracer_provider` and `meter_provider`.
     """
@@ -72,7 +72,7 @@ class ErrEnvelopeInstrumentor(BaseInstrumentor):  # type: ignore[misc]
 def instrument(**settings: Any) -> None:
     """Switch on `ErrEnvelopeInstrumentor`, and the installed stock instrumentors that are off.
 
-    Whatever `OTEL_PYTHON_DISABLED_INSTRUMENTATIONS` names stays off.
+    Instrumentors named in `OTEL_PYTHON_DISABLED_INSTRUMENTATIONS` stay off.
     """
     if not is_disabled("errenvelope"):
         ErrEnvelopeInstrumentor().instrument(**settings)
@@ -85,7 +85,7 @@ def instrument(**settings: Any) -> None:
 
 
 def _switch_on(library: Library, providers: dict[str, object]) -> bool:
-    """Returns whether its stock instrumentor was off, and is on now."""
+    """Switch on `library`'s stock instrumentor. Return False if it was on already or cannot be."""
     try:
         stock = instrumentor_of(library) if is_installed(library.name) else None
         if stock is None or stock.is_instrumented_by_opentelemetry:
@@ -99,7 +99,7 @@ def _switch_on(library: Library, providers: dict[str, object]) -> bool:
 
 
 def _keep_exclusions(switched_on: set[str]) -> None:
-    """No instrumentor that we switch on may trace a URL that the user has excluded above it."""
+    """Stop the instrumentors in `switched_on` from tracing URLs excluded for an upper library."""
     hooks = PatchSet()
     _undo_stock.callback(hooks.remove)
     for library in LIBRARIES.values():

@@ -1,8 +1,10 @@
 """Writes the package's log records, and keeps them from handlers that are running.
 
 We log from inside HTTP calls, and a log handler may have made the call, in its own thread or in a
-worker that it waits for. A record given to that handler would deadlock or send its batch twice.
-A handler counts as running while one of its locks is held.
+worker that it waits for. A record given to that handler would deadlock or send its batch twice. A
+handler counts as running while `handler.lock`, or any lock among its attributes, is held. One that
+sends without such a lock, as a loguru sink may, can get the record about its own call. We never
+replace `handler.lock`, which must keep its type.
 """
 
 from __future__ import annotations
@@ -31,7 +33,7 @@ class _Lock(Protocol):
 
 
 class Log:
-    """Takes the place of the `logging.Logger` with the same name."""
+    """Wraps the `logging.Logger` called `name`, and skips its handlers that are running."""
 
     def __init__(self, name: str) -> None:
         self._logger = logging.getLogger(name)
@@ -56,6 +58,7 @@ class Log:
     def write(
         self, level: int, message: str, arguments: tuple[object, ...], fields: Mapping[str, object]
     ) -> None:
+        """Log a record with `fields` as extra attributes, to each handler that is not running."""
         if not self.accepts(level):
             return
         logger = self._logger
@@ -99,9 +102,10 @@ class _IfIdle:
 
 
 def _without_flush(handler: logging.Handler) -> logging.Handler:
-    """Keep our record from setting off the flush of a buffer that has records in it.
+    """Return `handler`, or a copy that does not flush if it is a buffer with a custom `flush`.
 
-    A subclass's `flush` may be sending them now. It holds no lock if `close` or a timer called it.
+    That `flush` may be sending the buffer now, and takes no lock if `close` or a timer called it.
+    Our record then goes out with the next flush.
     """
     is_buffering = hasattr(handler, "shouldFlush") and _is_stock(handler.emit)
     if is_buffering and getattr(handler, "buffer", None) and not _is_stock(handler.flush):
@@ -110,12 +114,14 @@ def _without_flush(handler: logging.Handler) -> logging.Handler:
 
 
 def _copy_of(original: T, **changes: object) -> T:
+    """Return a shallow copy of `original` with the attributes in `changes` replaced."""
     copy = object.__new__(type(original))
     vars(copy).update(vars(original), **changes)
     return copy
 
 
 def _handlers_of(logger: logging.Logger) -> Iterator[logging.Handler]:
+    """Yield the handlers of `logger`, and of the ancestors to which it propagates."""
     yield from logger.handlers
     if logger.propagate and logger.parent is not None:
         yield from _handlers_of(logger.parent)
@@ -135,6 +141,7 @@ def _locks_of(first: logging.Handler) -> Iterator[_Lock]:
 
 
 def _is_stock(method: object) -> bool:
+    """Return True if `method` is the `logging` package's own, and no subclass's override."""
     return getattr(method, "__module__", None) in ("logging", "logging.handlers")
 
 
@@ -144,6 +151,7 @@ def _is_ours(lock: object) -> bool:
 
 
 def _is_free(lock: _Lock, patience: float) -> bool:
+    """Return True if this thread does not hold `lock`, and can get it within `patience` seconds."""
     if _is_ours(lock) or not lock.acquire(True, patience):
         return False
     lock.release()

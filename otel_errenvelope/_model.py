@@ -1,4 +1,4 @@
-"""What a vendor said about a failed call."""
+"""The data types that the whole package shares: verdicts, bodies, requests and responses."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -25,7 +25,7 @@ Cause = Literal[
     "protocol",
     "truncated",
 ]
-#: Whose move it is.
+#: Who has to act on an error.
 Fault = Literal["caller", "vendor", "network", "none"]
 #: Header names and their values, as text or bytes.
 HeaderPairs = Iterable[tuple[str | bytes, object]]
@@ -51,7 +51,7 @@ class Category(str, Enum):
         return self.value
 
 
-#: The categories that pass by themselves, unless something says otherwise.
+#: The categories that are retryable, unless a profile or the response says otherwise.
 TRANSIENT = frozenset({Category.RATE_LIMIT, Category.UNAVAILABLE, Category.SERVER})
 
 _FAULT_BY_CAUSE: dict[Cause, Fault] = {
@@ -77,15 +77,18 @@ _FAULT_BY_CATEGORY: dict[Category, Fault] = {
 
 
 def usual_fault(category: Category, cause: Cause | None) -> Fault:
-    """The fault, unless a firewall blocked the request or the application expected the error."""
+    """Return the fault that `cause` implies or, without a cause, that `category` does.
+
+    A firewall's block and an expected error get another fault later.
+    """
     return _FAULT_BY_CAUSE[cause] if cause else _FAULT_BY_CATEGORY.get(category, "caller")
 
 
 @dataclass(frozen=True, kw_only=True)
 class VendorError:
-    """The verdict on a failed call. Whatever the response does not tell is `None`."""
+    """The verdict on a failed call. A field is `None` if the response does not give it."""
 
-    #: It is 0 if no response came.
+    #: The HTTP status, or 0 if no response came.
     status: int
     vendor: str | None = None
     #: What the vendor tells clients to branch on, verbatim.
@@ -97,7 +100,7 @@ class VendorError:
     #: The wait that the response states, in seconds.
     retry_after: float | None = None
     category: Category
-    #: Unmasked. Messages echo keys and user input, so `repr()` leaves it out.
+    #: The vendor's message, unmasked. Messages echo keys and user input, so `repr()` leaves it out.
     message: str | None = field(default=None, repr=False)
     #: The values that the vendor's profile lists as safe to record.
     details: Mapping[str, Scalar] = field(default_factory=dict, hash=False)
@@ -105,11 +108,12 @@ class VendorError:
     attempt: int = 1
     #: Why no whole answer came.
     cause: Cause | None = None
-    #: Whose move it is. Left out, it follows from the category and the cause. It is not compared,
-    #: so that a verdict stays equal to one that a program wrote out before there was this field.
+    #: Who has to act. Left out, it follows from the category and the cause. It is not compared, so
+    #: that a verdict stays equal to one that a program wrote out before there was this field.
     fault: Fault = field(default=cast("Fault", None), compare=False)
 
     def __post_init__(self) -> None:
+        """Fill in `fault` if it was left out, unless a subclass defines its own."""
         if type(self) is VendorError:
             vars(self)["fault"] = self.fault or usual_fault(self.category, self.cause)
         elif not _subclassing.redefines(type(self), VendorError, "fault") and not self.fault:
@@ -134,14 +138,14 @@ Category.__module__ = VendorError.__module__ = "otel_errenvelope"
 
 
 class Body(NamedTuple):
-    """As much of a response body as could be had."""
+    """As much of a response body as is available."""
 
     data: bytes = b""
     #: Why `data` may not be all of it.
     problem: Undecoded | None = None
-    #: The client library has undone its `Content-Encoding`.
+    #: True if the client library has undone its `Content-Encoding`.
     is_decompressed: bool = False
-    #: For what is read ahead: it is all of the body so far, whatever a listener has seen of that.
+    #: True if `data` that was read ahead starts at the first byte, so includes what a listener saw.
     is_from_start: bool = False
 
 
@@ -160,23 +164,23 @@ class DecodedError(NamedTuple):
     """The verdict on a failed call, shared by the span, the counter and the retry loop."""
 
     error: VendorError
-    #: The rule that gave the verdict, for people.
+    #: Names the rule that gave the verdict, for people to read.
     rule: str
     undecoded: Undecoded | None = None
-    #: A 2xx that carries data beside its errors.
+    #: True for a 2xx that carries data beside its errors.
     partial: bool = False
-    #: The whole body has arrived, so draining the connection cannot block.
+    #: True if the whole body has arrived, so draining the connection cannot block.
     arrived: bool = False
-    #: Tells whether the vendor turned the request away before running it. Only retries ask.
+    #: Returns whether the vendor refused the request before running it. Only retries call this.
     was_refused: Callable[[], bool] = never
-    #: The message is the vendor's own, and no gateway's. It is set only where a profile may ask.
+    #: True if the message is the vendor's and no gateway's. It is set only where a profile may ask.
     has_envelope: bool = False
-    #: The application or a profile has said that this is a normal outcome.
+    #: True if the application or a profile has said that this is a normal outcome.
     is_expected: bool = False
     batch: BatchCounts | None = None
-    #: The codes of a batch's other failures. To expect this error does not excuse those.
+    #: The codes of a batch's other failures. The batch is expected only if these are too.
     other_codes: frozenset[str | None] = frozenset()
-    #: It tells a client of OAuth's device flow to go on polling.
+    #: True if the error tells a client of OAuth's device flow to go on polling.
     is_device_poll: bool = False
 
     def as_expected(self) -> "DecodedError":
@@ -187,10 +191,11 @@ class TransportFailure(NamedTuple):
     """What a client library's exception says of a request that got no whole answer."""
 
     cause: Cause
-    #: It is false only where it is certain that nothing of the request went out.
+    #: False only where it is certain that nothing of the request went out.
     may_have_run: bool = True
     retryable: bool = True
-    #: Our retries may send it again. They leave alone what seconds will not mend, as a full pool.
+    #: False if our retries must leave it alone, since seconds will not mend it, as with a full
+    #: pool.
     may_be_resent: bool = True
 
     def never_resent(self) -> "TransportFailure":
@@ -229,16 +234,16 @@ class PlainRequest(NamedTuple):
 
 
 class ParsedError(NamedTuple):
-    """What a client library has made of a failed response itself. It wins over the body."""
+    """The code and message that a client library parsed from an error. They override the body's."""
 
     code: str | None
     message: str | None
 
 
 class ParsedResult(NamedTuple):
-    """What a client library has made of a successful response itself. It stands for the body."""
+    """The document that a client library parsed from a success. It is used in place of the body."""
 
-    #: As a profile's `operations` name it.
+    #: The operation's name, as in a profile's `operations`.
     operation: str
     document: object
 
@@ -247,7 +252,7 @@ class ResponseView(NamedTuple):
     """What the responses of every client library have in common."""
 
     status: int
-    #: In whichever form is cheapest.
+    #: The headers, in the form that the library can give most cheaply.
     headers: HeaderPairs
     #: The body, if the library has read it already.
     body: Body | None = None

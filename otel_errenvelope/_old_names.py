@@ -26,7 +26,7 @@ _MOVED: dict[str, dict[str, str]] = {
 
 
 def load_config(policy: object, is_mounted: bool) -> object:
-    """What `with_retries` left on a client that pickles all of its attributes."""
+    """Rebuild a pickled `RetryConfig`, as `with_retries` leaves on a client."""
     clients = _resolve("_clients")
 
     def install_hooks() -> None:
@@ -41,22 +41,27 @@ def load_config(policy: object, is_mounted: bool) -> object:
 
 
 def load_chooser(client: object, name: str, _: object, config: object, own: object) -> object:
-    """0.1 set the `choose` of one of these as a session's `get_adapter`, in the place of `own`."""
+    """Load 0.1's `Chooser`: put `config` on `client`, and return a stand-in that does not retry.
+
+    0.1 set a `Chooser`'s `choose` as the session's `get_adapter`. The stand-in's `choose` is the
+    method that this replaced: `own`, or else `client`'s method `name`.
+    """
     vars(client)[_resolve("_retry.config:ATTRIBUTE")] = config
     return SimpleNamespace(choose=own or getattr(client, name))
 
 
 def load_blank(kind: type) -> object:
-    """0.2 began a retrying client with this."""
+    """Return an empty instance of `kind`, which is how 0.2's pickles begin a retrying client."""
     return object.__new__(kind)
 
 
 def _resolve(name: str) -> Any:
-    """Only those who load a pickle pay for importing what it needs."""
+    """Import and return the package's `module:attribute`. Only loading a pickle needs these."""
     return resolve_name(f"{_PACKAGE}.{name}")
 
 
 def _find(names: dict[str, str], name: str) -> object:
+    """Return the object that `names` gives for `name`. It is an old module's `__getattr__`."""
     if name not in names:
         raise AttributeError(name)
     return _resolve(names[name])

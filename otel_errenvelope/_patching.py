@@ -42,11 +42,11 @@ if hasattr(os, "register_at_fork"):
 class Patch:
     """A hook at `path` under `root`, such as `HTTPTransport.handle_request` under `httpx`.
 
-    The hook is a plain function, for the stock `uninstrument()` strips whatever wrapt wrapper is
-    on top, be it its own or not.
+    The hook is a plain function, because the stock `uninstrument()` strips the topmost wrapt
+    wrapper, whether or not that is its own.
     """
 
-    #: Retries that code asked for need it, whether or not the instrumentor is on.
+    #: True if `remove` must leave the hook in, because retries need it with the instrumentor off.
     is_kept = False
 
     def __init__(self, root: Any, path: str, make_hook: Callable[[Function], Function]) -> None:
@@ -55,6 +55,7 @@ class Patch:
         self._make_hook = make_hook
 
     def install(self) -> None:
+        """Put the hook beneath all wrapt wrappers, unless it is there already or a mock is."""
         if not self._is_possible():
             where = f"{self._root.__name__}.{self.path}"
             warn_once(f"{where} is missing in this version, so it is not hooked")
@@ -76,14 +77,14 @@ class Patch:
                 _put(holder, name, self._hook_around(original))
 
     def keep(self) -> None:
-        """Install it for the life of the process."""
+        """Install the hook for the life of the process."""
         self.is_kept = True
         self.install()
 
     def outlast_mock(self, instance: object) -> None:
-        """A mock that ends puts back the method that it found, which may have no hook.
+        """Make `instance` reinstall the hook on each call, if another package patched the method.
 
-        So if a stranger is in the method's place now, this instance installs the hook on each call.
+        A mock that ends puts back the method that it found, which may have no hook.
         """
         name = self.path.rpartition(".")[2]
 
@@ -100,21 +101,24 @@ class Patch:
             vars(instance).setdefault(name, method)
 
     def remove(self) -> None:
+        """Take the hook out, unless `keep` was called."""
         if not self.is_kept:
             self._take_out()
 
     def is_hook(self, value: object) -> bool:
+        """Return True if `value` is this patch's hook itself, and not a wrapper around it."""
         hook, make_hook, _ = getattr(value, "__dict__", {}).get(_MARK, (None, None, None))
         return hook is value and make_hook == self._make_hook
 
     def _hook_around(self, original: Function) -> Function:
+        """Make the hook for `original`, marked so that it can be recognised and taken out."""
         hook = update_wrapper(self._make_hook(original), original)
-        # With the hook itself in it, since `functools.wraps` copies this to wrappers above us.
+        # The mark names the hook itself, since `functools.wraps` copies it to wrappers above us.
         vars(hook)[_MARK] = (hook, self._make_hook, original)
         return hook
 
     def _take_out(self) -> None:
-        """Under another library's plain function the hook has to stay, doing nothing."""
+        """Put the original back. Beneath another library's plain function, the hook has to stay."""
         layers = self._layers() if self._is_possible() else ()
         for depth, (holder, name, value) in enumerate(layers):
             if self.is_hook(value) and (depth == 0 or isinstance(holder, PROXY)):
@@ -122,13 +126,14 @@ class Patch:
                 return
 
     def _is_possible(self) -> bool:
+        """Return True if this version of the library has something callable at `path`."""
         try:
             return callable(attrgetter(self.path)(self._root))
         except AttributeError:
             return False
 
     def _layers(self) -> Iterator[tuple[Any, str, Any]]:
-        """Each wrapper from the outside in, with the object and the attribute that hold it."""
+        """Yield `(holder, attribute name, function)` for each wrapper, from the outside in."""
         owner, _, name = self.path.rpartition(".")
         holder = attrgetter(owner)(self._root) if owner else self._root
         if isinstance(holder, type):
@@ -150,6 +155,8 @@ class PatchSet:
         self._is_removed = False
 
     def add(self, module: str, find_patches: Callable[[], list[Patch]]) -> None:
+        """Install the patches that `find_patches` returns, as soon as `module` is imported."""
+
         def install() -> None:
             if self._is_removed:
                 return  # wrapt cannot take back a request to be told of an import.
@@ -174,7 +181,7 @@ def when_imported(module: str, callback: Callable[[], object]) -> None:
 
 
 def restore(variable: ContextVar[T], token: Token[T]) -> None:
-    """For a hook that is leaving the call for which it set a variable."""
+    """Reset `variable` to `token`, and do nothing if the token is from another context."""
     try:
         variable.reset(token)
     except ValueError:
@@ -189,11 +196,12 @@ def with_arguments(
 
 
 def package_of(function: object) -> str:
-    """Where its code is from. `functools.wraps` would lend it another's `__module__`."""
+    """Return the top-level package that defines `function`, which `functools.wraps` cannot fake."""
     return str(getattr(function, "__globals__", {}).get("__name__")).partition(".")[0]
 
 
 def _put(holder: object, name: str, value: object) -> None:
+    """Set `holder.name` to `value`, also on the parent if `holder` is wrapt's bound copy."""
     setattr(holder, name, value)
     # A wrapper that was fetched from its class is a copy, and binding it goes back to its parent.
     # https://github.com/GrahamDumpleton/wrapt/blob/develop/src/wrapt/wrappers.py

@@ -29,7 +29,7 @@ active: Active | None = None
 
 
 def settings() -> _config.Settings:
-    """The instrumentor's settings or, while it is off, those of the environment."""
+    """Return the instrumentor's settings or, while it is off, those of the environment."""
     now = active
     if now is not None:
         return now.settings
@@ -38,4 +38,5 @@ def settings() -> _config.Settings:
 
 @lru_cache(maxsize=1)
 def _from_environment(*values: str | None) -> _config.Settings:
+    """Load the settings from the environment. The variables' `values` are only the cache's key."""
     return _config.load({}, warn_once)

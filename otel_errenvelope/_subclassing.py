@@ -17,20 +17,23 @@ def is_property(cls: type, name: str) -> bool:
 
 
 def redefines(cls: Any, base: Any, name: str) -> bool:
-    """Whether a subclass has a field or a property of its own under this name."""
+    """Return whether the subclass `cls` redefines `base`'s field `name` as a field or property."""
     is_inherited = cls.__dataclass_fields__[name] is base.__dataclass_fields__[name]
     return not is_inherited or is_property(cls, name)
 
 
 def adapt(cls: Any, set_state: Callable[[Any, object], None]) -> None:
-    """Prepare a new subclass. `set_state` is the base's `__setstate__`."""
+    """Let a new subclass have read-only properties named like newer fields, and load old pickles.
+
+    `set_state` is the base's `__setstate__`.
+    """
     for name in _LACKED[-1]:
         own = getattr(cls, name)
         if isinstance(own, property) and own.fset is None:
             setattr(cls, name, own.setter(lambda *_: None))  # `__init__` sets every field.
 
     # `dataclass(slots=True)` makes the class anew, and afterwards gives it a `__setstate__` that
-    # goes by position. A base class can take that one's place only as it is looked up.
+    # goes by position. A base class can replace that method only in `__getattribute__`.
     def get(self: object, name: str) -> object:
         found = super(cls, self).__getattribute__(name)
         is_positional = name == "__setstate__" and found.__module__ == "dataclasses"
@@ -42,7 +45,7 @@ def adapt(cls: Any, set_state: Callable[[Any, object], None]) -> None:
 
 
 def restore(error: Any, base: type, state: Any) -> None:
-    """Load the state that any release has pickled: a dict, that and the slots, or a list."""
+    """Set the fields of `error` from any release's pickle: a dict, a dict and slots, or a list."""
     if isinstance(state, list):
         defaults = {f.name: f.default for f in fields(error) if f.default is not MISSING}
         state = defaults | dict(zip(_field_order(error, base, len(state)), state, strict=False))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-#: Jaeger's Elasticsearch index ignores longer values.
+#: Jaeger indexes no more characters than this in Elasticsearch.
 MAX_LENGTH = 256
 MASK = "***"
 
@@ -32,23 +32,24 @@ def printable(text: str) -> str:
 
 
 def shortened(text: str) -> str:
+    """Return `text` made printable and cut to `MAX_LENGTH`."""
     return printable(text[:MAX_LENGTH])[:MAX_LENGTH]
 
 
 def as_detail(value: object) -> str | int | float | None:
-    """The value, if OTLP can carry it as a scalar and it is no credential."""
+    """Return `value` fit for a span, or None if it is empty, a key, or no scalar of OTLP's."""
     if isinstance(value, str):
         return shortened(value) if value and not has_key_prefix(value) else None
     return value if isinstance(value, (int, float)) and abs(value) < 2**63 else None
 
 
 def has_key_prefix(token: str) -> bool:
-    """Whether a token starts the way that well-known API keys do."""
+    """Return whether `token` starts the way that well-known API keys do."""
     return _KEY_PREFIX.match(token) is not None
 
 
 def looks_random(token: str) -> bool:
-    """Whether a token is a key or an id, not a name: digits scattered through a long run."""
+    """Return whether `token` looks like a key or id, by a prefix, a UUID or scattered digits."""
     return (
         has_key_prefix(token)
         or re.search(_UUID, token) is not None
@@ -57,25 +58,26 @@ def looks_random(token: str) -> bool:
 
 
 def masked(text: str) -> str:
-    """A message with key-like tokens masked, printable and within `MAX_LENGTH`."""
+    """Return `text` with key-like tokens masked, made printable and cut to `MAX_LENGTH`."""
     # Mask first: a key cut in two by the limit would no longer look like one.
     text = re.sub(_LABELLED, rf"\1{MASK}", text[: MAX_LENGTH * 4])
     return shortened(re.sub(_TOKEN, _mask_token, text))
 
 
 def _mask_token(match: re.Match[str]) -> str:
+    """Return `MASK` if the matched token could be a key, and otherwise the token."""
     token = match[0]
     long_and_mixed = len(token) >= 16 and re.search(_DIGITS, token) is not None
     return MASK if long_and_mixed or len(token) >= 40 or has_key_prefix(token) else token
 
 
 def decode_file(data: bytes) -> str:
-    """Text as editors and shells save it: UTF-8 or UTF-16, with or without a byte-order mark."""
+    """Decode a file as editors and shells save it: UTF-8 or UTF-16, with or without a BOM."""
     return data.decode(unicode_encoding(data))
 
 
 def unicode_encoding(data: bytes) -> str:
-    """Which Unicode encoding the first bytes point to, for text that opens with ASCII."""
+    """Guess the Unicode codec of `data` from its first bytes. The text must open with ASCII."""
     if data[:4] in (b"\xff\xfe\0\0", b"\0\0\xfe\xff"):
         return "utf-32"
     if data[:2] in (b"\xff\xfe", b"\xfe\xff"):

@@ -1,4 +1,4 @@
-"""The parts of a URL that we may keep: no userinfo, no query."""
+"""Splits URLs, and strips them of what may be secret: userinfo, query and tokens in the path."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ class Url(NamedTuple):
 
 
 def split(url: str) -> Url:
-    """Unlike `urlsplit`, this accepts anything, and keeps no URL in a cache."""
+    """Return the host, port and path. Unlike `urlsplit`, accept anything and cache no URL."""
     scheme, authority, path = _parts(url)
     host, colon, port = authority.lower().rpartition(":")
     if colon and port.isascii() and port.isdigit():
@@ -47,7 +47,7 @@ def split(url: str) -> Url:
 
 
 def is_bare_origin(text: str) -> bool:
-    """`scheme://host[:port]` and no more: in particular, no userinfo and no query."""
+    """Return whether `text` is just `scheme://host[:port]`, with no userinfo, path or query."""
     scheme, authority, _ = _parts(text)
     return bool(authority) and text == f"{scheme}://{authority}"
 
@@ -61,19 +61,20 @@ def without_query(url: str) -> str:
 
 
 def origin_and_path(url: str) -> str:
-    """The URL without userinfo or query. Its path may still hold a webhook's secret."""
+    """Return `url` without userinfo or query. Its path may still contain a webhook's secret."""
     scheme, authority, path = _parts(url)
     return f"{scheme}://{authority}{path}"
 
 
 def loggable(url: str) -> str:
-    """The URL without userinfo or query, and with all but the plain parts of its path masked."""
+    """Return `url` without userinfo or query, and with path segments that may be tokens masked."""
     scheme, authority, path = _parts(url)
     path = "/".join(segment if _is_plain(segment) else MASK for segment in path.split("/"))
     return printable(f"{scheme}://{authority}{path}")[:2048]
 
 
 def checked_store_url(value: object) -> str:
+    """Return `value` if it is a well-formed Redis URL, or raise an error that does not quote it."""
     if not isinstance(value, str):
         raise TypeError(f"expected a Redis URL, found {type(value).__name__}")
     if not value.startswith(_STORE_SCHEMES):
@@ -88,7 +89,7 @@ def checked_store_url(value: object) -> str:
 
 
 def shown_store_url(url: str) -> str:
-    """The URL without userinfo or query, either of which may hold a password."""
+    """Return a Redis URL without userinfo or query, either of which may contain a password."""
     scheme, _, rest = url.partition("://")
     if f"{scheme}://" not in _STORE_SCHEMES:
         return MASK
@@ -102,6 +103,7 @@ def shown_store_url(url: str) -> str:
 
 
 def _parts(url: str) -> tuple[str, str, str]:
+    """Return the scheme, the authority without userinfo, and the path. Missing parts are empty."""
     match = _URL.match(url)
     assert match is not None  # every part of the pattern is optional
     scheme, authority, path = match.groups("")
@@ -109,9 +111,9 @@ def _parts(url: str) -> tuple[str, str, str]:
 
 
 def _is_plain(segment: str) -> bool:
-    """Whether a path segment is a short number or a few words, like `42` or `chat.postMessage`.
+    """Return whether a path segment is a short number or a few words, like `chat.postMessage`.
 
-    Webhook tokens come in every shape, UUIDs included, so whatever is in doubt counts as one.
+    Webhook tokens come in every shape, UUIDs included, so a doubtful segment counts as a token.
     """
     if re.fullmatch(_SHORT_NUMBER, segment):
         return True
@@ -125,6 +127,7 @@ def _is_plain(segment: str) -> bool:
 
 
 def _is_word(word: str) -> bool:
+    """Return whether `word` reads like a word or a version such as `v1beta`, and not a token."""
     if re.fullmatch(_VERSION, word):
         return True
     return bool(re.fullmatch(_WORD, word)) and not re.search(_UNLIKE_A_WORD, word.lower())

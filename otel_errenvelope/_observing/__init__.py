@@ -1,1 +1,1 @@
-"""Sees each attempt of a call, and puts the verdict on its span. It names no client library."""
+"""Follows each attempt of a call and records its verdict, for any client. Start at `call.py`."""

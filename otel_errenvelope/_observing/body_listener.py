@@ -15,15 +15,19 @@ from .._profiles.schema import Batch
 from . import pending
 from .tracking import TrackedResponse, leave_on
 
-#: Why the connection failed, by an exception from a read. It is `None` for a cancellation or a
-#: job's time limit, which say nothing about the server.
+#: Returns why the connection failed, given an exception from a read. It returns `None` for a
+#: cancellation or a job's time limit, which say nothing about the server.
 CauseOf = Callable[[BaseException], Cause | None]
 
 _READING = Guard("reading a response")
 
 
 class BodyListener:
-    """Keeps a copy of a body that may be an error, and has it recorded exactly once."""
+    """Copies a body as the application reads it, and calls `record` once when it is done.
+
+    It implements the protocols `Listener` and `pending.Pending`, which describe most of its
+    methods.
+    """
 
     is_open = True
     _is_closed_by_collector = False
@@ -39,7 +43,7 @@ class BodyListener:
         tracked.listener = self
 
     def wait_for(self, owner: object) -> None:
-        """Give up after a time, or once `owner` is collected: nobody may ever read the body."""
+        """Have the timer give up on the body after `MAX_KEEP`, or once `owner` is collected."""
         self._owner = weakref.ref(owner)
         pending.add(self)
 
@@ -97,7 +101,7 @@ class BodyListener:
         self.finish()
 
     def finish(self, rest: Body | None = None) -> None:
-        """Record the response. Without a `rest`, that goes by what is known so far."""
+        """Stop listening and record the response, with `rest` as the body's end if it is given."""
         if (record := self.stop()) is None:
             return
         try:
@@ -119,7 +123,7 @@ class BodyListener:
 
 
 class BatchListener(BodyListener):
-    """The reply to a batch can be of any length, so it is tallied as it goes by, and not kept."""
+    """Counts the failed items of a batch's reply as it is read. A long reply is not kept."""
 
     _reader: BatchReader | None = None
 
@@ -149,7 +153,7 @@ class BatchListener(BodyListener):
             return
         self._thread = threading.get_ident()
         pending.renew(self)
-        if (reader := self._reader) is None:  # Another thread may finish us at any line.
+        if (reader := self._reader) is None:  # Another thread may call `finish` at any line.
             kept = tracked.buffer.data
             if tracked.wants_body and len(kept) + len(chunk) <= tracked.head.limit:
                 super().feed(chunk, is_decompressed)
@@ -164,7 +168,7 @@ class BatchListener(BodyListener):
             self.finish(Body())
 
     def expire(self) -> None:
-        """If no item has failed yet, end the span but listen on, so that a failure still counts."""
+        """Let the span end. If no item has failed yet, keep listening, to count a later failure."""
         reader, failure = self._reader, None
         with _READING:
             failure = self._tracked.verdict() if reader is None else reader.result()
@@ -176,6 +180,7 @@ class BatchListener(BodyListener):
             record()
 
     def finish(self, rest: Body | None = None) -> None:
+        """Stop listening and record the response, by the items that were counted so far."""
         reader, self._reader = self._reader, None
         if reader is None:
             super().finish(rest)
@@ -191,6 +196,7 @@ class BatchListener(BodyListener):
 def listener_for(
     tracked: TrackedResponse, cause_of: CauseOf, record: Callable[[], object]
 ) -> BodyListener:
+    """Return a `BatchListener` for the reply to a batch, and otherwise a `BodyListener`."""
     if (batch := tracked.head.batch) is not None:
         return BatchListener(batch, tracked, cause_of, record)
     return BodyListener(tracked, cause_of, record)

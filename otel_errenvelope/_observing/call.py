@@ -1,12 +1,26 @@
-"""`observe()`, through which every hook passes each attempt of a call.
+"""Follows one attempt of an HTTP call. The hook of every client library uses `observe()`.
 
     with observe(client, request) as call:
         response = send(request)
-        if recorder := call.responded(response):
-            recorder.record(response)
+        if not call.count_if_plain(status, headers, pairs):
+            if recorder := call.responded(response):
+                recorder.record(response)
 
-An attempt ends in `responded` or in `failed`. It may pass through several libraries on its way, and
-`_claim` picks the one layer that records it. A response's body may later be `broken_off`.
+Calls. A `Call` is one attempt as one library sees it. It ends in `responded`, or in `failed` if the
+block raises. If the body breaks while it is read later, the hook calls `broken_off`. We make no
+span for a call: the verdict goes on the "stock span", which OpenTelemetry's own instrumentor for
+that library made.
+
+Layers. Libraries send through one another: requests and botocore use urllib3. Each hook on the way
+makes its own `Call`, called a layer, whose `outer` is the layer above it. An attempt must still be
+counted once and recorded once. The lowest layer counts it, because only that layer sees every
+resend. The layer that has the span records it, unless the outcome will never get that far up, as
+when urllib3's `Retry` swallows a 503. `_claim` makes that choice.
+
+Plain successes. Nearly every response is a 2xx that cannot hide an error: it is no stream, and no
+profile or setting asks us to look into it. `count_if_plain` counts such a response and returns
+True, and the hook returns at once, without touching the body or writing to the span. Keep that path
+short: `python -m benchmarks.bytecodes` measures it.
 """
 
 from __future__ import annotations
@@ -41,10 +55,10 @@ from .no_response import NO_RESPONSE
 from .response_recorder import ResponseRecorder
 from .tracking import left_on, track
 
-#: How long we give a body that the application may never read. Many servers write the headers
+#: Seconds to wait for a body that the application may never read. Many servers write the headers
 #: and the body one after the other, so the two can be a moment apart.
 ARRIVAL_WAIT = 0.005
-#: The attribute in which a response has its call, if its body is read after the stock span.
+#: The attribute that keeps a `Call` on its response, if the body is read after the stock span ends.
 CALL = "_errenvelope_call"
 
 _RECORDING = Guard("recording a call")
@@ -54,7 +68,7 @@ _SUCCESSES = range(200, 300)
 
 
 class Watcher(Protocol):
-    """Is told of the calls that are made on its behalf, whether or not the instrumentor is on."""
+    """Is told when each `Call` begins and ends, even with the instrumentor off. Retries use it."""
 
     def began(self, call: AnyCall) -> None: ...
 
@@ -65,13 +79,14 @@ class Watcher(Protocol):
 AnyCall: TypeAlias = "Call[Any]"
 
 watcher: ContextVar[Watcher | None] = ContextVar("otel_errenvelope_watcher", default=None)
-#: For a request that is handed to a thread which does not inherit the context.
+#: The watchers of requests that are sent from a thread which does not inherit the context.
 watched_requests: dict[Request, Watcher] = {}
 
 _current: ContextVar[AnyCall | None] = ContextVar("otel_errenvelope_call", default=None)
 
 
 def watcher_of(request: Request) -> Watcher | None:
+    """Return the current context's watcher, or else the one registered for `request`."""
     found = watcher.get()
     # Some requests are tuples, which cannot be looked up, and are never watched.
     if found is None and watched_requests and type(request).__hash__ is object.__hash__:
@@ -80,7 +95,7 @@ def watcher_of(request: Request) -> Watcher | None:
 
 
 def is_left_to_layer_above(client: Client[ResponseT]) -> bool:
-    """For a library that others send through: whether `observe()` would do nothing, for certain."""
+    """Return True if an outer `Call` is sure to record this attempt, so `client` need not."""
     outer = _current.get()
     if outer is None or not outer.is_open:
         return False
@@ -95,11 +110,11 @@ class _Traced(NamedTuple):
 
 
 class Call(Generic[ResponseT]):
-    """One attempt's way through one client library."""
+    """One attempt as one client library sees it. Enter it around the code that sends."""
 
-    #: It stands for exactly one request that goes out.
+    #: True if this `Call` wraps one network send. A `Relay` may wrap several.
     is_send = True
-    #: Whatever comes of the libraries beneath it comes up to it.
+    #: True if every response and exception of the lower library reaches this hook.
     sees_all_beneath = True
     #: False if only a watcher is interested in the call.
     is_traced = True
@@ -107,9 +122,9 @@ class Call(Generic[ResponseT]):
     is_open = False
     status: int | None = None
     _has_failed = _is_abandoned = False
-    #: It is in `errenvelope.calls`, or the attempts that a layer beneath made for it are.
+    #: True once this layer or a lower one has added the attempt to `errenvelope.calls`.
     is_counted = False
-    #: The status that a layer beneath has last recorded. It is 0 for a failure.
+    #: The status that a lower layer last recorded, or 0 if it recorded that no response came.
     _status_recorded_beneath: int | None = None
     _watcher: Watcher | None = None
     #: The context in which the response came, if its body is read in another.
@@ -123,11 +138,11 @@ class Call(Generic[ResponseT]):
         self.outer: AnyCall | None = outer if outer is not None and outer.is_open else None
 
     def __reduce__(self) -> tuple[type[None], tuple[()]]:
-        """A pickled or copied response leaves this behind, and loads without us."""
+        """Pickle and copy as `None`, so that a pickled response loads without this package."""
         return type(None), ()
 
     def __enter__(self) -> Call[ResponseT]:
-        if kept_spans.replaced_ends or datadog.OWNS_CONTEXT:  # This spares most calls a look-up.
+        if kept_spans.replaced_ends or datadog.OWNS_CONTEXT:  # Both are false for most calls.
             kept_spans.begin_attempt()
         if (found := watcher_of(self.request) if watched_requests else watcher.get()) is not None:
             self._watcher = found
@@ -141,7 +156,8 @@ class Call(Generic[ResponseT]):
     def __exit__(self, kind: object, exception: BaseException | None, trace: object) -> None:
         self.is_open = False
         restore(_current, self._token)
-        # The response may keep this call, and the token and the watcher can lead back to it.
+        # The response may keep this call, and the token and the watcher can refer to the response.
+        # Drop both, to avoid a reference cycle.
         del self._token
         if self._watcher is not None:
             told, self._watcher = self._watcher, None
@@ -150,7 +166,7 @@ class Call(Generic[ResponseT]):
             return
         if self.status is None:
             self.failed(exception)
-        elif self.is_traced:  # We were reading the body ahead.
+        elif self.is_traced:  # The exception came while we read the body ahead.
             self._record_if_abandoned(exception)
 
     @_RECORDING
@@ -205,10 +221,11 @@ class Call(Generic[ResponseT]):
         classify: Callable[[BaseException], TransportFailure | None] | None = None,
         view: ResponseView = NO_RESPONSE,
     ) -> None:
-        """Leaving the block with an exception says this, unless the hook has said it first.
+        """Count the attempt, and record why `exception` left it without a whole response.
 
-        A hook that knows more than the exception tells may `classify` it, or give the `view` of a
-        response that the library has dropped because its body broke off.
+        `__exit__` calls this, and only the first call has an effect. So a hook that knows more can
+        call it earlier: `classify` replaces `Client.failure`, and `view` is a response that the
+        library dropped because its body broke off.
         """
         active = _state.active
         if active is None or self._has_failed or not self.is_traced:
@@ -216,7 +233,7 @@ class Call(Generic[ResponseT]):
         self._has_failed, was_counted_beneath = True, self.is_counted
         self.count(view)
         if (failure := (classify or self.client.failure)(exception)) is None:
-            # Between two attempts, as in the wait of a `Retry`, the last one stays an error.
+            # If the caller gave up between attempts, as in a `Retry`'s wait, keep the last error.
             if not was_counted_beneath or self._status_recorded_beneath is None:
                 self._record_if_abandoned(exception)
             return
@@ -231,12 +248,12 @@ class Call(Generic[ResponseT]):
 
     @_RECORDING
     def count(self, view: ResponseView) -> None:
-        """For an attempt that does not end in `responded`."""
+        """Add the attempt to `errenvelope.calls` if no layer has yet. `responded` does so too."""
         if not self.is_counted and _state.active is not None:
             self._count(_state.active, str(self.request.url), view)
 
     def _count(self, active: _state.Active, url: str, view: ResponseView) -> None:
-        """Count the attempt for all layers. The lowest does so, as only that one sees them all."""
+        """Count the attempt, and any resend, if it is traced. Mark all outer layers as counted."""
         self.is_counted = True
         if self.outer is not None and (span := self.outer.span_for_beneath()) is not None:
             call, url = self.outer, str(self.outer.request.url)
@@ -258,6 +275,7 @@ class Call(Generic[ResponseT]):
     def _record_if_abandoned(
         self, exception: BaseException, view: ResponseView = NO_RESPONSE
     ) -> None:
+        """Record the attempt as abandoned if `exception` is a cancellation or a time limit."""
         active = _state.active
         if active is None or self._is_abandoned or not is_abandonment(exception):
             return
@@ -270,14 +288,14 @@ class Call(Generic[ResponseT]):
             active.recorder.record_abandoned(span, head)
 
     def stay_with(self, response: ResponseT) -> None:
-        """For a library that reads the body after the stock span, so that a break can find that."""
+        """Store this call and the context on `response`, so that `broken_off` can find the span."""
         if _state.active is not None:
             self._context = None if datadog.OWNS_CONTEXT else context.get_current()
             getattr(response, "__dict__", {})[CALL] = self
 
     @_RECORDING
     def broken_off(self, response: ResponseT, exception: BaseException) -> None:
-        """The library has failed to read a response's body for its caller."""
+        """Record that reading the body of `response` raised `exception`, unless already counted."""
         active, failure = _state.active, self.client.failure(exception)
         tracked = next(filter(None, map(left_on, self.client.carriers(response))), None)
         if active is None or (tracked is not None and tracked.is_counted):
@@ -302,24 +320,28 @@ class Call(Generic[ResponseT]):
 
     @_RECORDING
     def redirected(self, is_next_hop: Callable[[Request], bool]) -> None:
-        """For a library whose span goes on to cover a redirect, with a request that is new."""
+        """Let this call's span cover the redirect's new request, which `is_next_hop` recognises."""
         span = self.own_span() if _state.active is not None else None
         if span is not None and span.is_recording():
             stock.note_redirect(span, is_next_hop)
 
     def own_span(self) -> Span | None:
+        """Return the span of this layer's library for the request. See `stock.span_of`."""
         return stock.span_of(self.client.library, self.request)
 
     def span_for_beneath(self) -> Span | None:
-        """This call's span, unless the layer beneath has begun one of its own."""
+        """Return this call's span for a lower layer's outcome, or None if that has its own."""
         return self.own_span()
 
     def never_sees(self, view: ResponseView) -> bool:
-        """Whether the layer beneath may keep this outcome to itself, and so has to record it."""
+        """Return True if the outcome `view` may not reach this layer, so a lower one records it."""
         return False
 
     def _claim(self, view: ResponseView) -> _Traced | None:
-        """Where to record an outcome, unless another layer does that or the call is not traced."""
+        """Return the call and span to record `view` on, and tell outer layers not to record it.
+
+        Return None if another layer records this outcome, or if the call is not traced.
+        """
         if view.status == self._status_recorded_beneath:
             return None
         above = self._traced_above()
@@ -330,7 +352,7 @@ class Call(Generic[ResponseT]):
         return traced
 
     def _traced(self) -> _Traced | None:
-        """Find the call's span, in the context in which the response came."""
+        """Return the outer layer and its span, or else this one, in the response's context."""
         token = None if self._context is None else context.attach(self._context)
         try:
             return self._traced_above() or self._traced_here()
@@ -348,6 +370,7 @@ class Call(Generic[ResponseT]):
         return _Traced(self.outer, span)
 
     def _tell_layers_above(self, status: int) -> None:
+        """Note on each outer `Call` that an outcome with `status` has been recorded already."""
         outer = self.outer
         while outer is not None:
             outer._status_recorded_beneath, outer = status, outer.outer
@@ -367,7 +390,7 @@ class Relay(Call[ResponseT]):
         return super().__enter__()
 
     def count_if_plain(self, status: int, headers: Headers, pairs: HeaderPairs) -> bool:
-        return False  # The success may make up for a failure beneath, which `responded` sees to.
+        return False  # `responded` must run, to discard a failure that this success replaces.
 
     def own_span(self) -> Span | None:
         return stock.span_of(self.client.library, self.request, self._span)
@@ -396,7 +419,7 @@ class Connecting(Call[ResponseT]):
 
 
 def _needs_look(settings: Settings, call: AnyCall, url: str, view: ResponseView) -> bool:
-    """Return True if a response below 400 may hold a failure, or its request id is wanted."""
+    """Return True if a response below 400 may contain a failure, or its request id is wanted."""
     if settings.request_id_on_success:
         return True
     if isinstance(view.parsed, ParsedResult):

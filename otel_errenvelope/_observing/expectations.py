@@ -12,6 +12,8 @@ from .._model import Category, Cause, DecodedError
 
 
 class Expectations(NamedTuple):
+    """The errors that one or more `expecting()` blocks name."""
+
     statuses_and_codes: frozenset[int | str] = frozenset()
     categories: frozenset[Category] = frozenset()
     causes: frozenset[str] = frozenset()
@@ -92,18 +94,21 @@ def current() -> Expectations:
 
 
 def of_exception(exception: BaseException) -> Expectations:
-    """Return what was expected in the blocks that the exception has left, or else is now."""
+    """Return what the blocks that `exception` was raised in expected, or else `current()`."""
     with suppress(TypeError, KeyError):
         return _of_exceptions[exception]
     return current()
 
 
 def applied(expectations: Expectations, decoded: DecodedError) -> DecodedError:
-    """Return the verdict, with the fault `none` if it is expected."""
+    """Return `decoded`, with the fault `none` if `expectations` cover it.
+
+    A batch is covered only if the codes of its other failed items are expected too.
+    """
     if expectations is NOTHING:
         return decoded
     error, (named, categories, causes) = decoded.error, expectations
-    # Whoever expects a 403 or `PERMISSION` means the vendor's, and not a firewall's.
+    # Expecting a 403 or `PERMISSION` covers the vendor's error, and not a firewall's block.
     is_of_kind = (
         error.status in named or error.category in categories
     ) and error.fault != "network"

@@ -1,6 +1,7 @@
-"""Hooks for a method that reads a whole body once the stock span has ended, in case that fails.
+"""Hooks for a method that reads a whole body after the stock span has ended.
 
-They take the call off the response, so that one which the application keeps does not keep a span.
+They take the `Call` off the response, so that a response which the application keeps does not keep
+a span alive.
 """
 
 from __future__ import annotations
@@ -10,6 +11,8 @@ from .call import CALL
 
 
 def reading_whole(read: Function) -> Function:
+    """Wrap `read` so that an exception from it is reported to the response's `Call.broken_off`."""
+
     def hook(response: object, *args: object, **kwargs: object) -> object:
         call = vars(response).pop(CALL, None)
         try:
@@ -23,6 +26,8 @@ def reading_whole(read: Function) -> Function:
 
 
 def reading_whole_async(read: Function) -> Function:
+    """Do what `reading_whole` does, for a coroutine function."""
+
     async def hook(response: object, *args: object, **kwargs: object) -> object:
         call = vars(response).pop(CALL, None)
         try:

@@ -1,4 +1,4 @@
-"""The verdict on an attempt that got no whole answer, and where it is written."""
+"""Judges and records an attempt that got no response, or whose body broke off."""
 
 from __future__ import annotations
 
@@ -30,13 +30,14 @@ _verdicts: WeakKeyDictionary[BaseException, DecodedError] = WeakKeyDictionary()
 def head_of(
     client: Client[ResponseT], settings: Settings, request: Request, view: ResponseView
 ) -> responses.Head:
+    """Build the decoder's `Head` from a request and its response's `view`, or `NO_RESPONSE`."""
     sent = client.request_header_pairs(request)
     arguments = (request.method or None, str(request.url), sent, view.status, view.headers)
     return responses.head_of(settings, *arguments, client.default_profile)
 
 
 def verdict_on(head: responses.Head, failure: TransportFailure) -> DecodedError:
-    """The head is that of `NO_RESPONSE`, or of a response whose body broke off."""
+    """Return the verdict on `failure`. `head` has the status 0, unless only the body broke off."""
     if head.status == NO_RESPONSE.status:
         verdict = responses.broken_stream(head, failure.cause)
         found = verdict._replace(error=replace(verdict.error, retryable=failure.retryable))
@@ -49,12 +50,13 @@ def verdict_on(head: responses.Head, failure: TransportFailure) -> DecodedError:
 
 
 def cause_of_failed_read(client: Client[ResponseT], exception: BaseException) -> Cause | None:
+    """Return the cause for an exception from reading a body, or None if no connection failed."""
     failure = client.failure(exception)
     return None if failure is None else _cause_in_body(failure)
 
 
 def note(exception: BaseException, verdict: DecodedError) -> None:
-    """Keep a verdict for as long as its exception lives. A hook knows more than that tells."""
+    """Keep the verdict on the exception for `error_of()`, since it lacks the URL and the proxy."""
     for each in causes(exception):
         with suppress(TypeError):  # Built-in exceptions take no weak references.
             _verdicts[each] = verdict
@@ -62,6 +64,7 @@ def note(exception: BaseException, verdict: DecodedError) -> None:
 
 
 def noted(exception: BaseException) -> DecodedError | None:
+    """Return the verdict that `note` kept for `exception` or for one that it wraps."""
     for each in causes(exception):
         # An event loop's timeout may have the cancellation that a hook met only as its context.
         context = None if isinstance(each.__context__, Exception) else each.__context__
@@ -72,7 +75,7 @@ def noted(exception: BaseException) -> DecodedError | None:
 
 
 def record(recorder: Recorder, span: Span, head: responses.Head, verdict: DecodedError) -> None:
-    """For a failure inside the stock span. Any layer may yet try again within that span."""
+    """Count a failure now, and write it on `span` as that ends, unless another attempt follows."""
     # Without a status, marking the span is left to the stock instrumentor, which has the exception.
     unmarked = verdict._replace(error=replace(verdict.error, status=NO_RESPONSE.status))
     annotate = _RECORDING(partial(recorder.annotate, span, unmarked))
@@ -91,7 +94,7 @@ def record_late(
     verdict: DecodedError,
     exception: BaseException,
 ) -> None:
-    """For a body that broke off after the stock instrumentor had ended its span as a success."""
+    """Count a body that broke off late, and write it on a child span if `span` has ended."""
     with span_for_body(recorder, span, head, exception) as open_span:
         recorder.annotate(open_span, verdict)
         _count(recorder, open_span, head, verdict)
@@ -103,7 +106,7 @@ def span_for_body(
 ) -> Iterator[Span]:
     """Yield the stock span or, if that has ended, a new child span for the reading of its body."""
     own: Span = INVALID_SPAN
-    # The SDK's spans tell when they ended, which is when the body began.
+    # The SDK's spans have an `end_time`, which is when the body began.
     if not span.is_recording() and (ended := getattr(span, "end_time", None)):
         parent, method = span.get_span_context(), head.method or "HTTP"
         span = own = recorder.start_stream_span(parent, method, ended, exception)
@@ -114,6 +117,7 @@ def span_for_body(
 
 
 def _count(recorder: Recorder, span: Span, head: responses.Head, verdict: DecodedError) -> None:
+    """Count and log the error, and remember it in case the next attempt is its resend."""
     count_resend = recorder.count(span, head, verdict, error_log.last_start())
     resend = resends.Resend()
     resend.note_failure(count_resend)
@@ -121,5 +125,5 @@ def _count(recorder: Recorder, span: Span, head: responses.Head, verdict: Decode
 
 
 def _cause_in_body(failure: TransportFailure) -> Cause:
-    """The request got there, whatever then became of the route or of TLS."""
+    """Return `timeout`, `protocol` or else `disconnected`: other causes imply nothing arrived."""
     return failure.cause if failure.cause in ("timeout", "protocol") else "disconnected"

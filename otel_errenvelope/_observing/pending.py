@@ -1,4 +1,4 @@
-"""The responses that wait for their bodies. None waits for long, and none misses a flush."""
+"""Limits how long a span is kept open for a body: until a timer, a flush or the exit ends it."""
 
 from __future__ import annotations
 
@@ -18,11 +18,11 @@ from .._guard import Guard
 from .._patching import Function, Patch, PatchSet
 from .._telemetry import kept_spans
 
-#: How long a span is kept for a body that is neither read nor closed, in seconds.
+#: Seconds for which a span is kept open for a body that is neither read nor closed.
 MAX_KEEP = MAX_WAIT
 MAX_PENDING = 1000
-# The timer polls, because a finalizer must only leave a sign: the collector can run inside the
-# SDK's own locks, where ending a span or counting would deadlock.
+# The timer polls, because a finalizer must only set a flag: the collector can run inside the SDK's
+# own locks, where ending a span or counting would deadlock.
 _POLL_INTERVAL = 0.05
 _MAX_SILENCE = 1.0
 
@@ -38,16 +38,18 @@ _UNATTENDED = Guard("ending a kept span", runs_users_code=True)
 
 
 class Pending(Protocol):
+    """A listener that keeps a span open while it waits for a body."""
+
     @property
     def is_abandoned(self) -> bool:
-        """The application has dropped the response."""
+        """True if the application has dropped the response."""
 
     def finish(self) -> None:
         """Record what is known by now, and let the span end."""
 
     @property
     def is_read_elsewhere(self) -> bool:
-        """Another thread is reading a long body, and a flush must leave the span to it."""
+        """True if another thread is reading a long body, so that a flush must not end the span."""
 
     def expire(self) -> None:
         """Let the span end, though the application may still read on."""
@@ -56,7 +58,7 @@ class Pending(Protocol):
         """Stop listening, and record nothing."""
 
 
-# The time at which each was added or renewed. The first was added first.
+# When each listener was added or renewed, in the order in which they were added.
 _pending: dict[Pending, float] = {}
 _timer: _Timer | None = None
 
@@ -67,12 +69,14 @@ _note_phase = _phases.move_to_end
 
 
 def switch_on(patches: PatchSet) -> None:
+    """Start tracking the garbage collector's phase, and hook the SDK's flush and shutdown."""
     gc.callbacks.append(_note_phase)  # type: ignore[arg-type]
     for module, classes in _FLUSHING.items():
         patches.add(module, partial(_flush_hooks, module, classes))
 
 
 def switch_off() -> None:
+    """Finish every waiting listener, and stop tracking the garbage collector."""
     finish_all()
     with suppress(ValueError):
         gc.callbacks.remove(_note_phase)  # type: ignore[arg-type]
@@ -80,11 +84,15 @@ def switch_off() -> None:
 
 
 def is_collecting() -> bool:
-    """Whether the garbage collector is at work, so that the caller may be a finalizer."""
+    """Return True while the garbage collector runs, when the caller may be a finalizer."""
     return list(_phases)[-1] == "start"
 
 
 def add(listener: Pending, *, from_finalizer: bool = False) -> None:
+    """Put `listener` under the timer, and finish the oldest ones beyond `MAX_PENDING`.
+
+    With `from_finalizer`, only add it: a finalizer must not end spans or start threads.
+    """
     now = _pending.setdefault(listener, time.monotonic())
     if from_finalizer:
         return
@@ -108,6 +116,7 @@ def discard(listener: Pending) -> None:
 
 
 def finish_all() -> None:
+    """Record every waiting response as far as it is known, and end every span that is kept open."""
     for listener in list(_pending):
         with _UNATTENDED:
             listener.finish()
@@ -116,6 +125,7 @@ def finish_all() -> None:
 
 
 def _flush() -> None:
+    """End the spans that are kept open, except those whose body another thread is reading."""
     for listener in list(_pending):
         with _UNATTENDED:
             if not listener.is_read_elsewhere:
@@ -125,6 +135,7 @@ def _flush() -> None:
 
 
 def _flush_hooks(module: str, classes: tuple[str, ...]) -> list[Patch]:
+    """Return patches that end kept spans before `force_flush` and `shutdown` of SDK `classes`."""
     hooks = {"force_flush": _flushing_first, "shutdown": _finishing_first}
     return [
         Patch(sys.modules[module], f"{cls}.{method}", hook)
@@ -134,6 +145,8 @@ def _flush_hooks(module: str, classes: tuple[str, ...]) -> list[Patch]:
 
 
 def _preceded_by(step: Callable[[], None], method: Function) -> Function:
+    """Wrap `method` so that `step` runs first."""
+
     def hook(*args: object, **kwargs: object) -> object:
         step()
         return method(*args, **kwargs)
@@ -156,7 +169,7 @@ def _start_timer() -> None:
 
 
 class _Timer:
-    """Runs while something is pending, and until another has taken its place."""
+    """Expires overdue and abandoned listeners. It stops when none is left, or it is replaced."""
 
     def __init__(self) -> None:
         self.last_seen = time.monotonic()
@@ -173,12 +186,12 @@ class _Timer:
                         listener.expire()
             if not _pending and _timer is self:
                 _timer = None
-                if _pending:  # Whoever added it just now saw us, and relies on us.
+                if _pending:  # Another thread just added one, saw this timer and started none.
                     _timer = self
 
 
 def _forget_after_fork() -> None:
-    """The parent ends these spans, and the child must not touch their connections."""
+    """Drop all listeners in a forked child. Their spans and connections are the parent's."""
     global _timer
     _timer = None
     _note_phase("stop")

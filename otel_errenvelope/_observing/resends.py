@@ -51,10 +51,12 @@ class Resend:
         self._count_if_due()
 
     def note_repeat(self) -> None:
+        """Note that the attempt was sent again, and count the resend if its failure is known."""
         self._is_repeated = True
         self._count_if_due()
 
     def _count_if_due(self) -> None:
+        """Count the resend, once, if both `note_failure` and `note_repeat` have been called."""
         if self._is_repeated:
             try:
                 count = self._count.pop()
@@ -68,13 +70,13 @@ class LastAttempt(NamedTuple):
 
     #: How many marked resends its operation has had, this one included.
     run: int = 0
-    #: It is None until the attempt is known to be more than a plain success.
+    #: None until the attempt is known to be more than a plain success.
     resend: Resend | None = None
     status: int = 0
     method: str | None = None
     url: str = ""
     operation_ids: frozenset[str] = frozenset()
-    #: A loop within the client library, such as urllib3's `Retry`, is about to repeat it.
+    #: True if a retry loop that we see, such as urllib3's `Retry`, is about to repeat the attempt.
     is_in_loop: bool = False
 
 
@@ -82,7 +84,7 @@ last_attempt: ContextVar[LastAttempt | None] = ContextVar("otel_errenvelope_last
 
 
 def note_outcome(resend: Resend, head: Head) -> None:
-    """Remember the current attempt, which has failed or may turn out to have."""
+    """Set `last_attempt` to the current attempt, which has failed or may turn out to have."""
     last = last_attempt.get()
     run = last.run if last is not None and last.resend is None else 0
     operation_ids, _ = _marks_in(head.request_headers())
@@ -96,7 +98,7 @@ def note_loop() -> None:
 
 
 def note_own_loop() -> None:
-    """Forget the last failure, whose resend our loop counts itself, but not the run's length."""
+    """Forget the last failure but keep its `run`, since our retry loop counts its own resends."""
     if (last := last_attempt.get()) is not None:
         last_attempt.set(LastAttempt(last.run, is_in_loop=True))
 
@@ -128,7 +130,7 @@ def count_if_resend(
 
 
 def _marks_in(headers: HeaderPairs) -> tuple[frozenset[str], bool]:
-    """Return the ids of the request's operation, and whether it calls itself a retry."""
+    """Return the operation ids in a request's headers, and whether they say that it is a retry."""
     operation_ids, says_so = set(), False
     for raw_name, value in headers:
         name = _text(raw_name).lower()

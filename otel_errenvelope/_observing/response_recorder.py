@@ -29,12 +29,13 @@ class ReadTiming(Enum):
     IN_SPAN = auto()
     #: Next, but after the stock span has ended. We read it ahead, and put it back.
     AFTER_SPAN = auto()
-    #: When the application asks, if ever. We take what has arrived, and hold the span for the rest.
+    #: When the application asks, if ever. We take what has arrived, and keep the span open for
+    #: more.
     IF_EVER = auto()
 
 
 class ResponseRecorder(Generic[ResponseT]):
-    """What is known of a response, and its span. It must not keep the response itself alive."""
+    """Writes one response's verdict on its span. It must not keep the response itself alive."""
 
     _kept: kept_spans.KeptSpan | None = None
 
@@ -51,11 +52,11 @@ class ResponseRecorder(Generic[ResponseT]):
         self._active = active
         self._span = span
         self._arrival_wait = arrival_wait
-        #: The span can go on to cover another response, and then tells of that one.
+        #: True if the span may go on to cover a later response, whose verdict then wins.
         self._may_be_resent = client.library.span_covers_resends or stock.was_redirected(span)
 
     def record(self, response: ResponseT, reading: ReadTiming = ReadTiming.IF_EVER) -> None:
-        """Now if the body can be had, and otherwise once that has been read."""
+        """Record the verdict now if the body is available, and otherwise once it has been read."""
         if self.tracked.wants_body and reading is not ReadTiming.IN_SPAN:
             try:
                 self._take_body(response, reading)
@@ -67,6 +68,7 @@ class ResponseRecorder(Generic[ResponseT]):
     async def record_async(
         self, response: ResponseT, reading: ReadTiming = ReadTiming.IF_EVER
     ) -> None:
+        """Do what `record` does, without blocking the event loop."""
         if self.tracked.wants_body and reading is not ReadTiming.IN_SPAN:
             try:
                 await self._take_body_async(response, reading)
@@ -79,6 +81,7 @@ class ResponseRecorder(Generic[ResponseT]):
 
     @_RECORDING
     def _take_body(self, response: ResponseT, reading: ReadTiming) -> None:
+        """Give `tracked` the body: read ahead for `AFTER_SPAN`, or else what has arrived by now."""
         client, tracked = self._client, self.tracked
         if reading is ReadTiming.AFTER_SPAN:
             tracked.set_rest(client.read_ahead(response, tracked.head.limit))
@@ -100,6 +103,7 @@ class ResponseRecorder(Generic[ResponseT]):
 
     @_RECORDING
     def _write_or_listen(self, response: ResponseT, reading: ReadTiming) -> None:
+        """Write the verdict now, or attach a listener that does so as the body is read."""
         tracked, client = self.tracked, self._client
         cause_of = partial(cause_of_failed_read, client)
         if tracked.head.is_stream and not tracked.head.may_be_error:
@@ -123,7 +127,7 @@ class ResponseRecorder(Generic[ResponseT]):
                 listener.wait_for(owner)
 
     def _keep_open(self) -> bool:
-        """Returns whether it is early enough to record the response at any time from now on."""
+        """Keep the span open. Return False if it is recording but cannot be kept open."""
         self._kept = kept_spans.keep_open(self._span)
         if self._kept is not None:
             self._kept.is_for_body = True
@@ -131,6 +135,7 @@ class ResponseRecorder(Generic[ResponseT]):
 
     @_RECORDING
     def _write(self) -> None:
+        """Write the verdict on the span, count the error, and let the span end."""
         tracked, kept = self.tracked, self._kept
         try:
             if (verdict := tracked.verdict()) is None:
@@ -146,6 +151,7 @@ class ResponseRecorder(Generic[ResponseT]):
                 kept.release()
 
     def _write_success(self) -> None:
+        """Put the request id on the span, if the setting `request_id_on_success` is on."""
         is_wanted = self._active.settings.request_id_on_success and self._span.is_recording()
         if is_wanted and (found := responses.request_id(self.tracked.head)):
             self._span.set_attribute(attributes.REQUEST_ID, found)

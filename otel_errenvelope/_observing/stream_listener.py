@@ -19,7 +19,10 @@ _READING = Guard("reading a response")
 
 
 class StreamListener:
-    """Scans a successful stream for its first error or a missing end. It holds no span."""
+    """Scans a 2xx stream for its first error or a missing end. It keeps no span open.
+
+    It implements the protocol `Listener`, which describes its public methods.
+    """
 
     is_open = True
     wants_unread = False
@@ -37,7 +40,8 @@ class StreamListener:
         tracked.listener = self
 
     def feed(self, chunk: bytes, is_decompressed: bool = False) -> None:
-        # `_conclude` takes these two steps in the other order, so only one of us uses the reader.
+        # Set this before checking `is_open`. `_conclude` clears `is_open` before checking this, so
+        # two threads never use the reader at once.
         self._is_feeding = True
         try:
             if not self.is_open or not chunk:
@@ -49,7 +53,7 @@ class StreamListener:
                 self.record()
         except BaseException:
             self._stop()  # With a chunk missed, a whole answer could look truncated.
-            with _READING:  # It is entered only here, since this runs for every chunk.
+            with _READING:  # Entered only on failure, since `feed` runs for every chunk.
                 raise
         finally:
             self._is_feeding = False
@@ -74,7 +78,7 @@ class StreamListener:
     def close(self, peek: Peek | None = None) -> None:
         if pending.is_collecting():
             self._stop()
-        # Those who read by the line stop at an error's last line, before the blank one after it.
+        # A caller that reads by line stops at an error's last line, before the blank one after it.
         self._conclude()
 
     def record(self, exception: BaseException | None = None) -> None:
@@ -104,6 +108,7 @@ class StreamListener:
             span.end()
 
     def _start_span(self, exception: BaseException | None) -> Span:
+        """Start a child span for the stream. Return `INVALID_SPAN` if it has no parent."""
         if self._parent is None:
             return INVALID_SPAN
         method, recorder = self._tracked.head.method or "HTTP", self._active.recorder
@@ -123,6 +128,7 @@ class StreamListener:
         *,
         is_at_end: bool = False,
     ) -> None:
+        """Stop listening, and record an error in the last event, a missing end, or `cause`."""
         was_open, reader, head = self.is_open, self._reader, self._tracked.head
         self._stop()
         if not was_open or self._is_feeding:  # Another thread may close a stream during a read.

@@ -1,4 +1,4 @@
-"""What we know of one response so far. The observer, the retry loop and `error_of()` share it."""
+"""Keeps what is known of one response, for the hooks, the retry loop and `error_of()` to share."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from .._telemetry.recorder import Recorder
 from . import expectations
 from .resends import Resend
 
-# The attribute under which a client library's object carries what we know.
+# The attribute in which a client library's object carries its `TrackedResponse`.
 _ATTRIBUTE = "_errenvelope_tracked"
 # Exceptions get no attribute of ours, because log handlers serialise all of theirs.
 _of_exceptions: WeakKeyDictionary[BaseException, TrackedResponse] = WeakKeyDictionary()
@@ -38,6 +38,7 @@ class BodyBuffer:
         self.is_decompressed = False
 
     def followed_by(self, rest: Body, is_encoded: bool) -> Body:
+        """Return the buffered bytes joined with `rest`. `is_encoded` means a `Content-Encoding`."""
         if not self.data or rest.is_from_start or rest.problem == "too_large":
             return rest
         if is_encoded and rest.data and self.is_decompressed and not rest.is_decompressed:
@@ -46,15 +47,18 @@ class BodyBuffer:
 
 
 class TrackedResponse:
-    """It never refers to the response, so it does not keep one alive that the application drops."""
+    """The head of one response, its body so far, and the verdict on them.
 
-    #: No further byte of the body can change the verdict.
+    It never refers to the response, so it does not keep one alive that the application drops.
+    """
+
+    #: True once no further byte of the body can change the verdict.
     is_final = False
     #: Set while the body is being listened to.
     listener: Listener | None = None
     #: Which attempt of our retries got this response.
     attempt = 1
-    #: Its error is in the metrics, where no other layer may put it again.
+    #: True once its error is in the metrics, so that no other layer counts it again.
     is_counted = False
 
     _body = Body(problem="too_slow")
@@ -65,20 +69,20 @@ class TrackedResponse:
     def __init__(self, head: responses.Head) -> None:
         self.head = head
         self.buffer = BodyBuffer()
-        #: It is worth reading ahead, since more of the body could still change the verdict.
+        #: True if reading ahead is worthwhile, since more of the body could change the verdict.
         self.wants_body = head.may_be_error
-        # The body may be read after the block has ended, or by another thread.
+        # Taken now: the body may be read after the `expecting()` block, or by another thread.
         self._expectations = expectations.current()
         self.began = error_log.last_start()
         self.resend = Resend()
 
     def __reduce__(self) -> tuple[type[None], tuple[()]]:
-        """A pickled or copied response leaves this behind, and loads without us."""
+        """Pickle and copy as `None`, so that a pickled response loads without this package."""
         return type(None), ()
 
     @property
     def looks_whole(self) -> bool:
-        """Whether what has arrived can be understood, even if its end is not yet marked."""
+        """True if the body so far can be decoded, even if the client has not yet seen its end."""
         verdict = self.verdict() if self._body.data else None
         return self.is_final or (verdict is not None and verdict.undecoded is None)
 
@@ -88,7 +92,7 @@ class TrackedResponse:
         self.head = self.head._replace(request_headers=lambda: [*others(), *pairs])
 
     def set_body(self, body: Body, parsed: ParsedError | ParsedResult | None = None) -> None:
-        """Take the body from its start. One that is late or broken may still be improved on."""
+        """Store the body from its first byte. A later call may replace a slow or broken one."""
         if self.is_final:
             return
         if body.problem == "too_large" and self.head.batch is not None:
@@ -102,21 +106,21 @@ class TrackedResponse:
             self._become_final()
 
     def set_rest(self, rest: Body) -> None:
-        """Take the part of the body that follows what the application has read."""
+        """Store the body as what the application has read so far, followed by `rest`."""
         if self.head.batch is not None and len(rest.data) > self.head.limit:
             rest = Body(problem="too_large")  # A client stops reading ahead just past the limit.
         self.set_body(self.buffer.followed_by(rest, "content-encoding" in self.head.headers))
 
     def set_verdict(self, verdict: DecodedError | None) -> None:
-        """For a stream or a long batch, of which no body is kept."""
+        """Set the final verdict directly, for a stream or a long batch whose body is not kept."""
         self._verdict, self._is_verdict_current = verdict, True
         self._become_final()
 
     def verdict(self) -> DecodedError | None:
-        """The error, from as much of the body as is known, or `None` for a success."""
+        """Return the error, from as much of the body as is known, or `None` for a success."""
         read = len(self.buffer.data)
         if not self.is_final and read > len(self._body.data):
-            # A reader can stop between the last byte and the client's word of the end.
+            # The application may stop after the last byte, before the client reports the end.
             is_whole = not self.buffer.is_decompressed and read == self.head.declared_length
             self.set_rest(Body(problem=None if is_whole else "too_slow"))
         if not self._is_verdict_current:
@@ -134,6 +138,7 @@ class TrackedResponse:
             self.resend.note_failure(recorder.count(span, self.head, verdict, self.began))
 
     def _become_final(self) -> None:
+        """Mark the verdict as final, free the buffer, and close the listener."""
         self.is_final, self.wants_body = True, False
         self.buffer.data.clear()
         if self.listener is not None:
@@ -147,7 +152,7 @@ def track(
     request: Request | None = None,
     view: ResponseView | None = None,
 ) -> TrackedResponse:
-    """What is known of a response, brought up to date with whatever can be had without reading."""
+    """Find or create the `TrackedResponse` of `response`, and update it without any reading."""
     view = view or client.view(response)
     carriers, tracked = client.carriers(response), None
     for carrier in carriers:
@@ -180,7 +185,11 @@ def track(
 
 
 def left_on(carrier: object, status: int | None = None) -> TrackedResponse | None:
-    """What we left on an object, unless the application has since changed the status."""
+    """Return the `TrackedResponse` that `leave_on` attached to `carrier`, if there is one.
+
+    Return None if a response's `status` is given and differs, as when the application has changed
+    it.
+    """
     if isinstance(carrier, BaseException):
         return _of_exceptions.get(carrier) if _can_be_key(carrier) else None
     found = getattr(carrier, _ATTRIBUTE, None)
@@ -189,6 +198,7 @@ def left_on(carrier: object, status: int | None = None) -> TrackedResponse | Non
 
 
 def leave_on(carrier: object, tracked: TrackedResponse) -> None:
+    """Attach `tracked` to a response, request or exception, if it allows that, for `left_on`."""
     if not isinstance(carrier, BaseException):
         try:
             setattr(carrier, _ATTRIBUTE, tracked)
@@ -199,10 +209,11 @@ def leave_on(carrier: object, tracked: TrackedResponse) -> None:
 
 
 def pass_on(response: object, exception: BaseException) -> None:
-    """For an exception that stands for a response and does not keep it, for `error_of()`'s sake."""
+    """Attach the `TrackedResponse` of `response` to `exception`, for `error_of()` to find."""
     if (tracked := left_on(response)) is not None:
         leave_on(exception, tracked)
 
 
 def _can_be_key(exception: BaseException) -> bool:
+    """Return True if `exception` can be a key of a `WeakKeyDictionary`."""
     return hasattr(exception, "__weakref__") and type(exception).__hash__ is not None

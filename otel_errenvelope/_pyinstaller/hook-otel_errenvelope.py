@@ -1,4 +1,4 @@
-"""What a frozen application needs that PyInstaller cannot see in import statements."""
+"""Lists what a frozen application needs and PyInstaller cannot find in import statements."""
 
 from contextlib import suppress
 from importlib import metadata
@@ -30,7 +30,7 @@ for library in LIBRARIES.values():
         hiddenimports.append(library.stock_module)
         datas += copy_metadata(library.name)
 
-# OpenTelemetry cannot be imported without these entry points, and the last are others' profiles.
+# OpenTelemetry cannot be imported without the first two groups. The third has plugins' profiles.
 for group in ("opentelemetry_context", "opentelemetry_propagator", ENTRY_POINT_GROUP):
     group_metadata, modules = collect_entry_point(group)
     datas += group_metadata

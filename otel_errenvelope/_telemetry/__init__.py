@@ -1,1 +1,1 @@
-"""`VendorError` to span attributes and metrics."""
+"""Finds the stock spans, and writes verdicts to spans, metrics and the log."""

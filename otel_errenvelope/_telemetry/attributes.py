@@ -1,4 +1,9 @@
-"""The attribute names, which are public, and their values for an error."""
+"""The attribute names, which are public, and their values for an error.
+
+OpenTelemetry defines neither `error.code` nor `request_id`. Its `error.type` is meant to have few
+values and already has the status, and its request ids have a name for each vendor, such as
+`aws.request_id`. With one name, one query covers all vendors.
+"""
 
 from __future__ import annotations
 
@@ -30,6 +35,7 @@ SERVER_ADDRESS = "server.address"
 
 
 def of_error(decoded: DecodedError, capture_message: bool) -> dict[str, Scalar]:
+    """Return the span attributes for a verdict, with the masked message if `capture_message`."""
     error = decoded.error
     attributes: dict[str, Scalar] = {}
     if error.code is not None:

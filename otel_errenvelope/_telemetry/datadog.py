@@ -3,7 +3,7 @@
 The bridge also replaces OpenTelemetry's context with one that differs in three ways:
 
 - It keeps only the active span and the baggage, so nothing can suppress instrumentation.
-- `detach` does nothing. A span stays active until it ends, so we must neither attach nor hold one.
+- `detach` does nothing. A span stays active until it ends, so we must not attach or keep one open.
 - Each `get_current_span()` returns a new wrapper around Datadog's span.
 
 https://github.com/DataDog/dd-trace-py/blob/main/ddtrace/internal/opentelemetry/context.py

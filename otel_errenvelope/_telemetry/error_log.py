@@ -1,4 +1,4 @@
-"""The log records of the setting `log_errors`."""
+"""Logs failed calls for the setting `log_errors`, and thins out a flood of like errors."""
 
 from __future__ import annotations
 
@@ -29,16 +29,17 @@ _last_start: ContextVar[float] = ContextVar("otel_errenvelope_last_start", defau
 
 
 def note_start() -> None:
+    """Note that an attempt begins now in this thread or task."""
     _last_start.set(time.monotonic())
 
 
 def last_start() -> float:
-    """When the latest attempt of this thread or task began."""
+    """Return the `time.monotonic()` at which the latest attempt of this thread or task began."""
     return _last_start.get()
 
 
 class Subject(NamedTuple):
-    """The call that an error came of."""
+    """The call that a log record is about."""
 
     method: str | None
     url: str
@@ -48,7 +49,7 @@ class Subject(NamedTuple):
 
 
 class _LogAllowance:
-    """How one kind of error has been logged of late."""
+    """Decides how many more errors of one kind are logged, and counts those that are left out."""
 
     def __init__(self) -> None:
         self.allowance = BURST
@@ -56,13 +57,14 @@ class _LogAllowance:
         self.left_out = 0
         #: In a storm, a record is also written after 10, 100, 1,000 and so on have been left out.
         self.next_notice = 10
-        #: The last one that was left out.
+        #: The last error that was left out, which `ErrorLog.close` logs.
         self.example: tuple[Subject, DecodedError] | None = None
 
     def is_due(self, began: float) -> bool:
-        """Only a call that *began* well after the last record renews the allowance.
+        """Return True, and use up allowance, if the error of a call that `began` then is logged.
 
-        A handler may ship each record over HTTP from another thread, and fail. That chain then ends
+        Only a call that *began* `QUIET` seconds after the last record renews the allowance. A
+        handler may ship each record over HTTP from another thread, and fail. That chain then ends
         with the allowance, however long each of its calls lasts.
         """
         if began >= self.last_written + QUIET:
@@ -78,6 +80,8 @@ class _LogAllowance:
 
 
 class ErrorLog:
+    """Writes one record for each error, within an allowance for each kind of error."""
+
     def __init__(self, capture_message: bool) -> None:
         self._capture_message = capture_message
         self._kinds: dict[object, _LogAllowance] = {}
@@ -85,7 +89,7 @@ class ErrorLog:
         self._is_closed = False
 
     def write(self, subject: Subject, decoded: DecodedError) -> None:
-        """The call's span is the current one."""
+        """Log an error, or count it as left out. The call's span must be the current one."""
         if self._is_closed or not logger.accepts(_level_of(decoded)):
             return
         kind = self._kind_of(subject, decoded)
@@ -97,7 +101,7 @@ class ErrorLog:
             kind.example = subject, decoded
 
     def close(self) -> None:
-        """Log the errors that were left out at the end of a storm, and then write no more."""
+        """Log the last left-out error of each kind, and write no more. This also runs at exit."""
         self._is_closed = True
         kinds, self._kinds = self._kinds, {}
         for kind in kinds.copy().values() if self._process == os.getpid() else ():
@@ -106,8 +110,9 @@ class ErrorLog:
                     self._emit(*kind.example, kind.left_out - 1)
 
     def _kind_of(self, subject: Subject, decoded: DecodedError) -> _LogAllowance:
+        """Return the allowance for errors with this host, status, code, cause and fault."""
         error = decoded.error
-        if self._process != os.getpid():  # After a fork, the parent tells of its own.
+        if self._process != os.getpid():  # After a fork, the parent logs what it left out.
             self._kinds, self._process = {}, os.getpid()
         key: object = (subject.host, error.status, error.code, error.cause, error.fault)
         if key not in self._kinds and len(self._kinds) >= _MAX_KINDS:
@@ -116,6 +121,7 @@ class ErrorLog:
 
     @_WRITING
     def _emit(self, subject: Subject, decoded: DecodedError, left_out: int) -> None:
+        """Write one record, which says that `left_out` like errors were skipped before it."""
         error, url = decoded.error, loggable(subject.url)
         method = shortened(subject.method or "HTTP")
         fields = attributes.of_error(decoded, self._capture_message)
@@ -137,7 +143,10 @@ class ErrorLog:
 
 
 def described(error: VendorError) -> str:
-    """What a vendor's support asks for. Every value is printable already, and none is a secret."""
+    """Format the status, code, request id, cause and details as `name=value` pairs.
+
+    These are what a vendor's support asks for. Every value is printable, and none is a secret.
+    """
     facts: dict[str, Scalar | None] = {"status": error.status, "code": error.code}
     facts["request_id"] = error.request_id
     if error.cause is not None:

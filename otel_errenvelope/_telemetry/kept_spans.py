@@ -12,14 +12,14 @@ from . import datadog
 
 #: One entry for each span whose `end` we have replaced. It is usually empty.
 replaced_ends: set[weakref.ref[_DeferredEnd]] = set()
-# The spans whose `end()` has been called, and that only our keepers keep open.
+# The spans whose `end()` has been called, and that only a `KeptSpan` keeps open.
 _waiting: set[_DeferredEnd] = set()
 
 
 class _DeferredEnd:
     """Replaces the `end` method of one span, until the span has really ended.
 
-    It uses no lock, because a signal handler or a fork could leave one kept. `end()` and
+    It uses no lock, because a signal handler or a fork could leave one locked. `end()` and
     `release()` each record their own step before they check the other's, and only one of them can
     pop the real `end`.
     """
@@ -44,6 +44,7 @@ class _DeferredEnd:
         self.end_if_free()
 
     def end_if_free(self) -> None:
+        """Write the outcome and end the span, if `end()` was called and no keeper is left."""
         if self._end_time is None or self.keepers:
             return
         _waiting.discard(self)
@@ -65,9 +66,9 @@ class _DeferredEnd:
 
 
 class KeptSpan:
-    """One hold on a span. The span ends once `end()` was called and every hold is released."""
+    """Keeps one span open. The span ends once `end()` was called and every keeper is released."""
 
-    #: A listener will release it, once that has written the verdict.
+    #: True if a body's listener releases this, after it has written the verdict.
     is_for_body = False
 
     def __init__(self, span: Span, deferred: _DeferredEnd) -> None:
@@ -77,6 +78,7 @@ class KeptSpan:
         deferred.keepers.add(self)
 
     def release(self) -> None:
+        """Stop keeping the span open. It ends now if it was waiting only for this keeper."""
         self._deferred.keepers.discard(self)
         self._deferred.end_if_free()
 
@@ -89,6 +91,7 @@ class KeptSpan:
             self._deferred.outcome.append(write)
 
     def before_end(self, callback: Callable[[], object]) -> None:
+        """Call `callback` just before the span really ends."""
         self._deferred.callbacks.append(callback)
 
 
@@ -108,7 +111,7 @@ def keep_open(span: Span) -> KeptSpan | None:
 
 def begin_attempt() -> None:
     """Discard the current span's outcome so far, because a new request is starting within it."""
-    if datadog.OWNS_CONTEXT:  # Its spans cannot be kept, so each verdict was written at once.
+    if datadog.OWNS_CONTEXT:  # Its spans cannot be kept open, so verdicts are written at once.
         datadog.erase_verdict(get_current_span())
     elif replaced_ends and isinstance(deferred := get_current_span().end, _DeferredEnd):
         deferred.attempts += 1
@@ -116,7 +119,10 @@ def begin_attempt() -> None:
 
 
 def end_waiting_spans(*, spares_bodies: bool = False) -> None:
-    """End every span that only our keepers keep open, with the attributes that it has so far."""
+    """End every span that waits only for a `KeptSpan`, with the attributes that it has so far.
+
+    With `spares_bodies`, leave open those that a body's listener keeps.
+    """
     for deferred in list(_waiting):
         for kept in list(deferred.keepers):
             if not (spares_bodies and kept.is_for_body):

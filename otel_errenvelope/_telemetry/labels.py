@@ -15,21 +15,23 @@ MAX_CODES = 500
 
 
 class Labels:
-    """First come, first kept. Threads that race at a cap may each add one value past it.
+    """Gives the first hosts and codes their own label, and later ones `_OTHER`.
 
-    Each vendor has its own allowance of hosts. Other hosts have two, one of which is for those that
-    fail, so that a crawler's successes crowd out nobody. All metrics then name a host alike.
+    Each vendor may have `MAX_HOSTS` hosts. Hosts without a profile get `MAX_HOSTS`, and as many
+    again for those that fail, so that a crawler's successes crowd out no errors. All metrics name a
+    host alike. Threads that race at a cap may each add one value past it.
     """
 
     def __init__(self) -> None:
         self._hosts: set[str] = set()
         self._hosts_taken: Counter[str | bool] = Counter()
         self._codes: dict[str, set[str]] = {}
-        #: Vendors with a profile share one allowance, and all other hosts another.
+        #: Vendors with a profile share `MAX_CODES` codes, and all other hosts as many again.
         self._codes_taken: Counter[bool] = Counter()
         self._recent: dict[object, dict[str, Scalar]] = {}
 
     def host(self, host: str, vendor: str | None, status: int) -> str:
+        """Return the label for `host`: its name, or `_OTHER` if it is new and there is no room."""
         host = shortened(host)
         if host not in self._hosts:
             allowance = vendor or not 0 < status < 400
@@ -44,6 +46,7 @@ class Labels:
         return labelled(self.host(host, vendor, status), vendor)
 
     def of_error(self, host: str, status: int, error: VendorError) -> dict[str, Scalar]:
+        """Return the labels of `errenvelope.errors` for `error`, in a dict that is shared."""
         verdict = (error.category, error.retryable, error.fault, error.cause)
         key = (host, error.vendor, error.code, verdict)
         labels = self._recent.get(key)
@@ -56,6 +59,7 @@ class Labels:
         return labels
 
     def _admit(self, host: str, status: int, error: VendorError) -> dict[str, Scalar]:
+        """Build an error's labels, and give its host and code their own if there is room."""
         labels = self.of_call(host, error.vendor, status)
         if error.code is not None:
             known = self._codes.setdefault(str(labels[attributes.SERVER_ADDRESS]), set())
@@ -74,6 +78,7 @@ class Labels:
 
 
 def labelled(host: str, vendor: str | None) -> dict[str, Scalar]:
+    """Return the metric labels for a host's label and its vendor."""
     labels: dict[str, Scalar] = {attributes.SERVER_ADDRESS: host}
     if vendor is not None:
         labels[attributes.VENDOR] = vendor

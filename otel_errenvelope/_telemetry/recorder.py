@@ -1,4 +1,4 @@
-"""Writes to spans, counters and the log."""
+"""Writes verdicts to spans, counters and the log."""
 
 from __future__ import annotations
 
@@ -24,6 +24,8 @@ _MAX_EXPECTED = 1000
 
 
 class Recorder:
+    """Owns the tracer, the counters and the error log while the instrumentor is on."""
+
     def __init__(
         self,
         settings: Settings,
@@ -51,6 +53,10 @@ class Recorder:
         self._expected: OrderedDict[object, None] = OrderedDict()
 
     def annotate(self, span: Span, decoded: DecodedError) -> None:
+        """Set a verdict's attributes on `span`, and its status where the stock one would be wrong.
+
+        An expected error or an empty result becomes OK, and a failure inside a 2xx becomes ERROR.
+        """
         if not span.is_recording():
             return
         error = decoded.error
@@ -104,7 +110,7 @@ class Recorder:
     def start_stream_span(
         self, parent: SpanContext, method: str, start_time: int, failure: BaseException | None
     ) -> Span:
-        """A span for a stream that failed, since the HTTP span ended when the headers came."""
+        """Start a child span for a failed stream, since the HTTP span ended with the headers."""
         found: dict[str, Scalar] = {attributes.IN_STREAM: True}
         if failure is not None:
             found[_ERROR_TYPE] = type(failure).__qualname__
@@ -115,11 +121,13 @@ class Recorder:
         )
 
     def retry(self, host: str, vendor: str | None, outcome: str) -> None:
+        """Count one of our own retries in `errenvelope.retries`, with its `outcome`."""
         self.traffic.catch_up()
         labels = self._labels.of_call(host, vendor)
         self._add(self._retries, {**labels, attributes.RETRY_OUTCOME: outcome})
 
     def _remember(self, decoded: DecodedError) -> None:
+        """Note whether the error was expected, for `was_expected`."""
         key = _identity(decoded.error)
         self._expected.pop(key, None)
         if decoded.is_expected:
@@ -138,4 +146,5 @@ class Recorder:
 
 
 def _identity(error: VendorError) -> object:
+    """Return a key that is equal for a recorded error and one rebuilt from an SDK's exception."""
     return error.status, error.request_id or error.code, error.cause

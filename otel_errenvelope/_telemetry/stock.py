@@ -1,4 +1,4 @@
-"""Finds the span that a stock instrumentor made for a request."""
+"""Finds the span that a stock instrumentor, one of OpenTelemetry's own, made for a request."""
 
 from __future__ import annotations
 
@@ -88,6 +88,7 @@ def is_disabled(entry_point: str) -> bool:
 
 
 def has_exclusions(library: Library) -> bool:
+    """Return whether an `EXCLUDED_URLS` variable that applies to `library` is set."""
     variables = (f"OTEL_PYTHON_{library.excluded_urls}_EXCLUDED_URLS", "OTEL_PYTHON_EXCLUDED_URLS")
     return any(map(os.environ.get, variables))
 
@@ -104,7 +105,11 @@ def is_excluded(library: Library, request: Request) -> bool:
 
 @contextmanager
 def keeping_excluded() -> Iterator[None]:
-    """Keep lower libraries from tracing a request that the user excluded for an upper library."""
+    """Keep lower libraries from tracing a request that the user excluded for an upper library.
+
+    Otherwise a URL that is excluded for requests would come back as a span of the urllib3
+    instrumentor that `instrument()` switched on.
+    """
     if datadog.OWNS_CONTEXT:  # Suppression has no effect, so every request would look excluded.
         yield
         return
@@ -122,11 +127,13 @@ def note_redirect(span: Span, is_next_hop: Callable[[Request], bool]) -> None:
 
 
 def was_redirected(span: Span) -> bool:
+    """Return whether `span` is recording and `note_redirect` was called for it."""
     return bool(_redirected) and span.is_recording() and span in _redirected
 
 
 @lru_cache(maxsize=256)
 def _is_stock_scope(scope: str, package: str) -> bool:
+    """Return whether the instrumentation scope `scope` is that of the stock `package`."""
     # botocore's instrumentor has a scope for each service, under the name of its module.
     return f"{scope}.".startswith(f"opentelemetry.instrumentation.{package}.")
 
