@@ -103,8 +103,8 @@ def _error(decoded: DecodedError | None) -> VendorError | None:
     return None if decoded is None else decoded.error
 
 
-def _as_on_its_span(raised: BaseException, decoded: DecodedError) -> DecodedError:
-    """Mark a verdict that was rebuilt from an exception as expected, if the call expected it."""
+def _with_expectations(raised: BaseException, decoded: DecodedError) -> DecodedError:
+    """Return `decoded`, marked as expected if the call that raised `raised` expected it."""
     if _state.active is not None and _state.active.recorder.was_expected(decoded.error):
         return decoded.as_expected()
     return expectations.applied(expectations.of_exception(raised), decoded)
@@ -123,7 +123,7 @@ def _error_in(
         return decoded.error
     kept = None if _has_status_of_no_vendor(exception) else sdk_errors.error_in(exception, settings)
     if kept is not None and (decoded is None or kept.error.code or kept.error.fault == "network"):
-        decoded = _as_on_its_span(raised, kept)
+        decoded = _with_expectations(raised, kept)
     return _error(decoded)
 
 
@@ -149,9 +149,9 @@ def _failure_in(chain: Sequence[BaseException], settings: Settings) -> DecodedEr
         head = no_response.head_of(
             client, settings, PlainRequest(None, url), no_response.NO_RESPONSE
         )
-        if not url and (sdks := settings.registry.profile_for_module(type(chain[0]).__module__)):
-            head = head._replace(profile=sdks)
-        return _as_on_its_span(chain[0], no_response.verdict_on(head, failure))
+        if not url and (of_sdk := settings.registry.profile_for_module(type(chain[0]).__module__)):
+            head = head._replace(profile=of_sdk)
+        return _with_expectations(chain[0], no_response.verdict_on(head, failure))
     return None
 
 

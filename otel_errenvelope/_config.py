@@ -159,7 +159,7 @@ class _SettingSource:
         return parsed
 
 
-def _text(value: object) -> str:
+def _host_text(value: object) -> str:
     """Return a host setting's item, stripped. Raise if it is no string or has userinfo."""
     if not isinstance(value, str):
         raise TypeError(f"expected a string, found {type(value).__name__}")
@@ -180,7 +180,7 @@ def _path(value: str | os.PathLike[str]) -> Path:
 
 def _gateway(item: object) -> tuple[HostPattern, str]:
     """Parse `host=vendor` into the host's pattern and the profile's name."""
-    host, _, name = _text(item).partition("=")
+    host, _, name = _host_text(item).partition("=")
     if not name.strip():
         raise ValueError(f"{item!r} names no vendor; write it like 'gateway.example.com=stripe'")
     return HostPattern.parse(host), name.strip().lower()
@@ -188,7 +188,7 @@ def _gateway(item: object) -> tuple[HostPattern, str]:
 
 def _host_or_vendor(item: object, registry: Registry) -> HostPattern | None:
     """Parse a host, a vendor's name, or `*` or true for every host. Return None for false."""
-    text = _text(str(item) if isinstance(item, bool) else item).lower()
+    text = _host_text(str(item) if isinstance(item, bool) else item).lower()
     if text == "*" or text in _FLAGS:
         return _EVERY_HOST if _FLAGS.get(text, True) else None
     if re.fullmatch(r"[\w-]+", text):

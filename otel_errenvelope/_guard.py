@@ -32,7 +32,7 @@ _PROGRAMMING_ERRORS = (
     *(MemoryError, NameError, OSError, RuntimeError, StopIteration, TypeError, ValueError),
 )
 
-_said: set[object] = set()
+_warned: set[object] = set()
 
 
 class Guard:
@@ -70,7 +70,7 @@ class Guard:
         """Return True if `exception` is to be swallowed, and log the first of each type."""
         if not self._runs_users_code and may_be_time_limit(exception):
             return False
-        if _is_news((self._doing, type(exception))):
+        if _is_first_warning((self._doing, type(exception))):
             # Frames only: the exception's text may quote a body, a header or a URL.
             logger.warning(
                 "otel_errenvelope: %s while %s. The call went ahead; this is logged once.\n%s",
@@ -104,7 +104,7 @@ def time_limit_in(exception: BaseException) -> TimeoutError | None:
         found = (
             cause if isinstance(cause, TimeoutError) or not is_translation else cause.__context__
         )
-        if isinstance(found, TimeoutError) and not _is_clients_own(found):
+        if isinstance(found, TimeoutError) and not _is_network_timeout(found):
             return found
     return None
 
@@ -142,16 +142,16 @@ def causes(exception: BaseException) -> Iterator[BaseException]:
 
 
 def warn_once(message: str) -> None:
-    if _is_news(message):
+    if _is_first_warning(message):
         logger.warning("otel_errenvelope: %s", printable(message))
 
 
 def forget_warnings() -> None:
     """Let each warning be logged again, as is right for new settings."""
-    _said.clear()
+    _warned.clear()
 
 
-def _is_clients_own(error: TimeoutError) -> bool:
+def _is_network_timeout(error: TimeoutError) -> bool:
     """Return True if a socket, TLS, an event loop or a timing library raised `error`."""
     if error.errno is not None or type(error).__module__.startswith(_TIMING_LIBRARIES):
         return True
@@ -161,9 +161,9 @@ def _is_clients_own(error: TimeoutError) -> bool:
     return type(error) is TimeoutError and (text == "timed out" or text.endswith(_TLS_TIMEOUTS))
 
 
-def _is_news(key: object) -> bool:
+def _is_first_warning(key: object) -> bool:
     """Return True the first time that a warning with this `key` can be logged, and remember it."""
-    if key in _said or len(_said) >= _MAX_REMEMBERED or not logger.accepts(logging.WARNING):
+    if key in _warned or len(_warned) >= _MAX_REMEMBERED or not logger.accepts(logging.WARNING):
         return False
-    _said.add(key)
+    _warned.add(key)
     return True

@@ -46,7 +46,9 @@ class Log:
             return False
         # This lists every handler, also one that only a `QueueListener` knows of.
         handlers = (reference() for reference in list(getattr(logging, "_handlerList", ())))
-        is_in_handler = any(_is_ours(getattr(each, "lock", None)) for each in handlers)
+        is_in_handler = any(
+            _is_held_by_this_thread(getattr(each, "lock", None)) for each in handlers
+        )
         return not is_in_handler and not _is_writing.get()
 
     def info(self, message: str, *arguments: object) -> None:
@@ -145,14 +147,14 @@ def _is_stock(method: object) -> bool:
     return getattr(method, "__module__", None) in ("logging", "logging.handlers")
 
 
-def _is_ours(lock: object) -> bool:
+def _is_held_by_this_thread(lock: object) -> bool:
     """Return True if this thread holds a re-entrant lock. A plain lock does not know its holder."""
     return hasattr(lock, "_is_owned") and lock._is_owned() is True
 
 
 def _is_free(lock: _Lock, patience: float) -> bool:
     """Return True if this thread does not hold `lock`, and can get it within `patience` seconds."""
-    if _is_ours(lock) or not lock.acquire(True, patience):
+    if _is_held_by_this_thread(lock) or not lock.acquire(True, patience):
         return False
     lock.release()
     return True

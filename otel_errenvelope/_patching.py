@@ -56,19 +56,19 @@ class Patch:
 
     def install(self) -> None:
         """Put the hook beneath all wrapt wrappers, unless it is there already or a mock is."""
-        if not self._is_possible():
+        if not self._target_exists():
             where = f"{self._root.__name__}.{self.path}"
             warn_once(f"{where} is missing in this version, so it is not hooked")
             return
         with _installing:
-            seat = None
+            place = None
             for holder, name, value in self._layers():
                 if self.is_hook(value):
                     return
-                if seat is None or isinstance(holder, PROXY):
-                    seat = holder, name, value
-            assert seat is not None
-            holder, name, original = seat
+                if place is None or isinstance(holder, PROXY):
+                    place = holder, name, value
+            assert place is not None
+            holder, name, original = place
             # A mock is not bound to instances, so a function around it would change its arguments.
             if isinstance(holder, type) and not isinstance(original, FunctionType | PROXY):
                 return
@@ -95,7 +95,7 @@ class Patch:
             return bound(*arguments, **options)
 
         known = (self._root.__name__, __package__)
-        if self._is_possible() and any(
+        if self._target_exists() and any(
             package_of(each) not in known for *_, each in self._layers()
         ):
             vars(instance).setdefault(name, method)
@@ -119,13 +119,13 @@ class Patch:
 
     def _take_out(self) -> None:
         """Put the original back. Beneath another library's plain function, the hook has to stay."""
-        layers = self._layers() if self._is_possible() else ()
+        layers = self._layers() if self._target_exists() else ()
         for depth, (holder, name, value) in enumerate(layers):
             if self.is_hook(value) and (depth == 0 or isinstance(holder, PROXY)):
                 _put(holder, name, vars(value)[_MARK][2])
                 return
 
-    def _is_possible(self) -> bool:
+    def _target_exists(self) -> bool:
         """Return True if this version of the library has something callable at `path`."""
         try:
             return callable(attrgetter(self.path)(self._root))

@@ -63,7 +63,7 @@ CALL = "_errenvelope_call"
 
 _RECORDING = Guard("recording a call")
 _CONTENT_TYPE = frozenset({"content-type", b"content-type"})
-_NOTHING = Body()
+_EMPTY_BODY = Body()
 _SUCCESSES = range(200, 300)
 
 
@@ -160,8 +160,8 @@ class Call(Generic[ResponseT]):
         # Drop both, to avoid a reference cycle.
         del self._token
         if self._watcher is not None:
-            told, self._watcher = self._watcher, None
-            told.ended(self, exception)
+            watching, self._watcher = self._watcher, None
+            watching.ended(self, exception)
         if exception is None or isinstance(exception, GeneratorExit):
             return
         if self.status is None:
@@ -282,7 +282,7 @@ class Call(Generic[ResponseT]):
         if (traced := self._traced()) is None:
             return
         self._is_abandoned = True
-        self._tell_layers_above(NO_RESPONSE.status)
+        self._mark_outer_layers(NO_RESPONSE.status)
         head = no_response.head_of(traced.call.client, active.settings, traced.call.request, view)
         with no_response.span_for_body(active.recorder, traced.span, head, None) as span:
             active.recorder.record_abandoned(span, head)
@@ -307,7 +307,7 @@ class Call(Generic[ResponseT]):
             return
         if (traced := self._traced()) is None:
             return
-        self._tell_layers_above(NO_RESPONSE.status)
+        self._mark_outer_layers(NO_RESPONSE.status)
         head = no_response.head_of(traced.call.client, active.settings, traced.call.request, view)
         verdict = no_response.verdict_on(head, failure)
         no_response.note(exception, verdict)
@@ -348,7 +348,7 @@ class Call(Generic[ResponseT]):
         if above is not None and not above.call.never_sees(view):
             return None
         if (traced := above or self._traced_here()) is not None:
-            self._tell_layers_above(view.status)
+            self._mark_outer_layers(view.status)
         return traced
 
     def _traced(self) -> _Traced | None:
@@ -369,7 +369,7 @@ class Call(Generic[ResponseT]):
             return None
         return _Traced(self.outer, span)
 
-    def _tell_layers_above(self, status: int) -> None:
+    def _mark_outer_layers(self, status: int) -> None:
         """Note on each outer `Call` that an outcome with `status` has been recorded already."""
         outer = self.outer
         while outer is not None:
@@ -427,7 +427,7 @@ def _needs_look(settings: Settings, call: AnyCall, url: str, view: ResponseView)
         return successes.is_marked(profile, view.parsed.operation)
     if view.parsed is not None:
         return True
-    if view.body == _NOTHING:
+    if view.body == _EMPTY_BODY:
         return False
     content_types = (value for name, value in view.headers if name.lower() in _CONTENT_TYPE)
     if streams.is_stream(next(content_types, None)):

@@ -118,8 +118,8 @@ def count_if_resend(
         last.resend.note_repeat()
         last_attempt.set(LastAttempt(last.run))
         return 0
-    operation_ids, says_so = _marks_in(sent())
-    is_marked = says_so or not operation_ids.isdisjoint(last.operation_ids)
+    operation_ids, says_retry = _marks_in(sent())
+    is_marked = says_retry or not operation_ids.isdisjoint(last.operation_ids)
     if not is_marked or (method, url) != (last.method, last.url) or last.run >= MAX_RUN:
         return 0
     last.resend.note_repeat()
@@ -131,14 +131,14 @@ def count_if_resend(
 
 def _marks_in(headers: HeaderPairs) -> tuple[frozenset[str], bool]:
     """Return the operation ids in a request's headers, and whether they say that it is a retry."""
-    operation_ids, says_so = set(), False
+    operation_ids, says_retry = set(), False
     for raw_name, value in headers:
         name = _text(raw_name).lower()
         if name in _OPERATION_IDS and (found := re.search(_OPERATION_IDS[name], _text(value))):
             operation_ids.add(f"{name}: {found[0]}")
         elif name == _RETRY_COUNT:
-            says_so = re.fullmatch("[1-9][0-9]*", _text(value)) is not None
-    return frozenset(operation_ids), says_so
+            says_retry = re.fullmatch("[1-9][0-9]*", _text(value)) is not None
+    return frozenset(operation_ids), says_retry
 
 
 def _text(value: object) -> str:

@@ -110,7 +110,10 @@ class ResponseRecorder(Generic[ResponseT]):
             self._write_success()
             if 200 <= tracked.head.status < 300:
                 stream = StreamListener(tracked, cause_of, self._active, self._span)
-                stream.record() if tracked.is_final else client.listen(response, stream)
+                if tracked.is_final:
+                    stream.record()
+                else:
+                    client.listen(response, stream)
             return
         is_unfinished = tracked.head.may_be_error and not tracked.is_final
         is_late = is_unfinished and reading is not ReadTiming.IN_SPAN

@@ -92,7 +92,7 @@ class ErrorLog:
         """Log an error, or count it as left out. The call's span must be the current one."""
         if self._is_closed or not logger.accepts(_level_of(decoded)):
             return
-        kind = self._kind_of(subject, decoded)
+        kind = self._allowance_for(subject, decoded)
         if kind.is_due(subject.began):
             left_out, kind.left_out, kind.example = kind.left_out, 0, None
             self._emit(subject, decoded, left_out)
@@ -109,7 +109,7 @@ class ErrorLog:
                 with trace.use_span(trace.INVALID_SPAN):
                     self._emit(*kind.example, kind.left_out - 1)
 
-    def _kind_of(self, subject: Subject, decoded: DecodedError) -> _LogAllowance:
+    def _allowance_for(self, subject: Subject, decoded: DecodedError) -> _LogAllowance:
         """Return the allowance for errors with this host, status, code, cause and fault."""
         error = decoded.error
         if self._process != os.getpid():  # After a fork, the parent logs what it left out.
@@ -125,10 +125,8 @@ class ErrorLog:
         error, url = decoded.error, loggable(subject.url)
         method = shortened(subject.method or "HTTP")
         fields = attributes.of_error(decoded, self._capture_message)
-        fields |= {
-            "http.request.method": method,
-            attributes.SERVER_ADDRESS: shortened(subject.host),
-        }
+        fields["http.request.method"] = method
+        fields[attributes.SERVER_ADDRESS] = shortened(subject.host)
         fields["url.full"] = url
         if error.status:
             fields["http.response.status_code"] = error.status

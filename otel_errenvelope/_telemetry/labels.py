@@ -28,7 +28,7 @@ class Labels:
         self._codes: dict[str, set[str]] = {}
         #: Vendors with a profile share `MAX_CODES` codes, and all other hosts as many again.
         self._codes_taken: Counter[bool] = Counter()
-        self._recent: dict[object, dict[str, Scalar]] = {}
+        self._cached: dict[object, dict[str, Scalar]] = {}
 
     def host(self, host: str, vendor: str | None, status: int) -> str:
         """Return the label for `host`: its name, or `_OTHER` if it is new and there is no room."""
@@ -49,13 +49,13 @@ class Labels:
         """Return the labels of `errenvelope.errors` for `error`, in a dict that is shared."""
         verdict = (error.category, error.retryable, error.fault, error.cause)
         key = (host, error.vendor, error.code, verdict)
-        labels = self._recent.get(key)
+        labels = self._cached.get(key)
         if labels is None:
             labels = self._admit(host, status, error)
-            if len(self._recent) >= MAX_CODES:
-                self._recent.clear()
+            if len(self._cached) >= MAX_CODES:
+                self._cached.clear()
             if labels[attributes.SERVER_ADDRESS] != OTHER:  # A success may yet admit the host.
-                self._recent[key] = labels
+                self._cached[key] = labels
         return labels
 
     def _admit(self, host: str, status: int, error: VendorError) -> dict[str, Scalar]:
