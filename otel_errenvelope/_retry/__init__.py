@@ -1,1 +1,1 @@
-"""Sends a failed request again. It names no client library. Start reading at `loop`."""
+"""Sends a failed request again, for any client library. Start reading at `loop`."""

@@ -1,4 +1,8 @@
-"""The record of one attempt: what went out, what came back, and what was decided."""
+"""The record of one attempt: what went out, what came back, and what was decided.
+
+A *layer* is a user's or a third party's adapter, transport or middleware, between the retry loop
+and the network. The *lowest hook* is our hook on the library's own send, below all layers.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +21,7 @@ from .._observing.tracking import TrackedResponse
 from .._patching import restore
 from .policy import RetryEvent
 
-#: A request that gets one of these has not run, and its auth handler sends it again.
+#: Authentication challenges. The request has not run, and an auth handler may send it again.
 CHALLENGES = (401, 407)
 
 _RETRIED_AT = "_errenvelope_retried_at"
@@ -26,7 +30,7 @@ AnyAttempt: TypeAlias = "Attempt[Any]"
 
 
 class Send(NamedTuple):
-    """One request that really went out during an attempt. Its outcome may not have been seen."""
+    """One request that went out during an attempt, with its status or exception if we saw one."""
 
     method: str | None
     url: str
@@ -46,11 +50,12 @@ class Send(NamedTuple):
 
 
 class Attempt(Generic[ResponseT]):
-    """A body that breaks off leaves both a response and an exception.
+    """One sending of a copy of the request, with its outcome and the decision about it.
 
-    While it is being sent, an attempt watches the calls beneath it. An adapter, a transport or a
-    middleware may send more than the request that it was given, or pass that on to another client
-    which retries too.
+    A body that breaks off leaves both a response and an exception.
+
+    Between `open` and `close`, the attempt is the `Watcher` of the calls made within it. A layer
+    may send more than the request that it was given, or pass it to another client that retries too.
     """
 
     #: The copy that was sent.
@@ -68,19 +73,20 @@ class Attempt(Generic[ResponseT]):
     event: RetryEvent | None = None
     #: The retry is decided on, and the budget has agreed.
     will_be_retried = False
-    #: A wrapper of the client has put a result of its own in the place of this failure.
+    #: A third party's wrapper of `Session.send` returned another response in place of this failure.
     was_replaced_by_wrapper = False
     #: False once the response has been closed with a part of its body unread.
     is_intact = True
 
+    #: True while the attempt is being sent.
     is_open = False
-    #: A loop beneath has taken over, because only the setting asked for this one.
+    #: This loop comes from the `retry` setting, and an inner loop that code asked for took over.
     has_yielded = False
-    #: Somebody's adapter, transport or middleware lies beneath.
+    #: The request goes through a layer.
     is_layered = False
-    #: A send passed the lowest hook by, so there may have been others that we did not see.
+    #: A send bypassed the lowest hook, so there may have been others that we did not see.
     has_unhooked_sends = False
-    #: A hook that observes has seen it go out, and so has counted it.
+    #: An instrumentation hook saw the request go out, and has counted it.
     has_met_hook = False
     _was_retried_beneath = False
     _watched_library: str | None = None
@@ -93,7 +99,7 @@ class Attempt(Generic[ResponseT]):
         is_copy: Callable[[Request], bool],
         on_call: Callable[[], None] | None,
     ) -> None:
-        """`attempts_left` includes this one. `on_call` runs as each call beneath begins."""
+        """`attempts_left` includes this one. `on_call` runs as each call within it begins."""
         self.is_by_setting = is_by_setting
         self.attempts_left = attempts_left
         #: Whether a request is this attempt's, or is made from it.
@@ -109,7 +115,7 @@ class Attempt(Generic[ResponseT]):
         self._calls: list[AnyCall] = []
 
     def open(self, request: Request, watched_library: str | None) -> None:
-        """The request is about to be sent. Its library is named if its sends are to be noted."""
+        """Start watching the calls made to send `request`. Note the sends of `watched_library`."""
         self.request, self.is_open, self._began = request, True, time.perf_counter()
         self._token = watcher.set(self)
         if self.is_layered:
@@ -119,6 +125,7 @@ class Attempt(Generic[ResponseT]):
             watched_requests[request] = self
 
     def close(self) -> None:
+        """Stop watching calls, and restore the previous watcher."""
         self.is_open = False
         restore(watcher, self._token)
         if self._watched_library is not None:
@@ -126,21 +133,26 @@ class Attempt(Generic[ResponseT]):
             self._calls.clear()
 
     def began(self, call: AnyCall) -> None:
+        """Note that an observed call has begun within this attempt."""
         if self.is_open and self._on_call is not None:
             self._on_call()
         self._watch(call)
 
     def ended(self, call: AnyCall, exception: BaseException | None) -> None:
+        """Record a finished call as a seen or an unseen send, here and in enclosing attempts."""
         self.has_met_hook |= call.is_counted
         if call in self._calls:
             self.note_send(call.request, call.status, exception)
         elif call.is_send and call.request.method:
-            self.note_unseen(call.request)  # Somebody's layer sends through another library.
+            self.note_unseen(call.request)  # A layer sends through another library.
         if self._outer is not None:
             self._outer.ended(call, exception)
 
     def note_unhooked_send(self, library: str, request: Request, status: int | None) -> None:
-        """For a send that may have passed the lowest hook by. Without a status, it is beginning."""
+        """Record a send of `library` if it bypassed the lowest hook, also in enclosing attempts.
+
+        This is called as the send begins, with no `status`, and again with the response's.
+        """
         is_watched = self.is_open and library == self._watched_library
         if is_watched and not any(call.is_open for call in self._calls):
             self.has_unhooked_sends = True
@@ -151,7 +163,7 @@ class Attempt(Generic[ResponseT]):
             self._outer.note_unhooked_send(library, request, status)
 
     def note_unhooked_failure(self, exception: Exception) -> None:
-        """Take what the attempt raised as the outcome of a last send that got no response."""
+        """Record `exception` as the outcome of the last send, if that has none yet."""
         if self.sends and not self.sends[-1].has_outcome:
             self.sends[-1] = self.last_send = self.sends[-1]._replace(exception=exception)
 
@@ -167,20 +179,22 @@ class Attempt(Generic[ResponseT]):
             self.sends.append(send)
 
     def note_unseen(self, request: Request) -> None:
-        """Record a request that a layer has made, unless that is from within a send that we see."""
+        """Add a layer's request to `unseen`, unless it is made from within a watched send."""
         if self.is_open and self.is_layered and not any(call.is_open for call in self._calls):
             self.unseen.append(Send.of(request, None, None))
 
     def was_retried_beneath(self) -> bool:
+        """Return True if an inner loop of ours has already retried this attempt's failure."""
         # A mock or a cache may hand out a result that an earlier call has marked.
         retried_at = getattr(self.exception or self.response, _RETRIED_AT, None)
         is_marked = isinstance(retried_at, float) and retried_at >= self._began
         return self._was_retried_beneath or is_marked
 
     def tell_outer_loops(self) -> None:
-        """This is what retrying came to, so they must add nothing.
+        """Tell enclosing retry loops that this call was already retried.
 
-        One that we cannot reach, as with a new request on another thread, learns from the result.
+        The response or exception is marked too, for a loop that we cannot reach, as when a layer
+        sends a new request from another thread.
         """
         if self._outer is not None:
             self._outer._was_retried_beneath = True
@@ -188,7 +202,7 @@ class Attempt(Generic[ResponseT]):
             setattr(self.exception or self.response, _RETRIED_AT, time.perf_counter())
 
     def result(self) -> ResponseT:
-        """Hand the outcome to the caller."""
+        """Return the attempt's response, or raise its exception."""
         exception = self.exception
         self.forget_exception()
         if exception is None:
@@ -202,11 +216,15 @@ class Attempt(Generic[ResponseT]):
             del exception
 
     def forget_exception(self) -> None:
-        """Its traceback leads back here, and that cycle would keep the client's sockets open."""
+        """Drop every reference to the exception.
+
+        Its traceback refers to this attempt, and that cycle would keep the client's sockets open.
+        """
         self.exception = self.event = self.last_send = None
         self.sends.clear()
 
     def _watch(self, call: AnyCall) -> None:
+        """Add `call` to the watched calls of this and each enclosing attempt that it sends for."""
         is_watched = call.is_send and call.client.library.name == self._watched_library
         if self.is_open and is_watched and not self._is_within_a_send(call):
             self._calls.append(call)
@@ -214,7 +232,7 @@ class Attempt(Generic[ResponseT]):
             self._outer._watch(call)
 
     def _is_within_a_send(self, call: AnyCall) -> bool:
-        """An application that a transport runs in this process makes calls of its own."""
+        """Return True if `call` is nested in a watched call, as an in-process WSGI app's are."""
         outer = call.outer
         while outer is not None and outer not in self._calls:
             outer = outer.outer
@@ -223,7 +241,7 @@ class Attempt(Generic[ResponseT]):
 
 @Guard("watching what an attempt sends")
 def note_unseen(request: Request) -> None:
-    """Tell the attempt that is under way, if any, of a request that a layer makes within it."""
+    """Record a request that a layer makes, on the attempt that is under way, if any."""
     if isinstance(attempt := watcher.get(), Attempt):
         attempt.note_unseen(request)
 
@@ -242,7 +260,7 @@ def note_failed(request: Request, exception: Exception) -> None:
 
 
 def requests_that_raised(exception: BaseException) -> list[Send]:
-    """Return what `note_failed()` was told of an exception, and of those that it wraps."""
+    """Return the requests that `note_failed` recorded for `exception` and for its causes."""
     found = []
     for each in causes(exception):
         with suppress(TypeError, KeyError):
@@ -251,7 +269,7 @@ def requests_that_raised(exception: BaseException) -> list[Send]:
 
 
 def enclosing_attempt(request: Request) -> AnyAttempt | None:
-    """The attempt of another loop, within which this request is being sent."""
+    """Return the open attempt within which `request` is being sent, or None."""
     found = watcher_of(request)
     # A task that was started during an attempt inherits the variable, and outlives the attempt.
     return found if isinstance(found, Attempt) and found.is_open else None

@@ -1,4 +1,4 @@
-"""Stops retry storms."""
+"""The retry budget, which stops retry storms by limiting the retries to each host."""
 
 import time
 from collections.abc import Callable
@@ -12,9 +12,10 @@ EARNED_PER_SUCCESS = 0.1
 
 
 class RetryBudget:
-    """A token bucket per host.
+    """A token bucket for each host and port.
 
     A retry takes a token. A call that succeeds returns those it took, and earns a tenth of one.
+    Buckets are kept for the 1,024 hosts that failed most recently. A forked child gets a copy.
     """
 
     def __init__(
@@ -29,20 +30,20 @@ class RetryBudget:
         self._capacity = tokens
         self._refill = refill_per_second
         self._clock = clock
-        #: Tokens left, and when. A host with a full bucket has no entry.
+        #: The tokens left, and the time of that count. A host with a full bucket has no entry.
         self._buckets: Table[tuple[float, float]] = Table()
 
     def withdraw(self, host: str, /) -> bool:
-        """Take the token for one retry, if there is one."""
+        """Take a token for one retry to `host`. Return False if there is none."""
         return self._add(host, -1)
 
     def deposit(self, host: str, retries: int, /) -> None:
-        """A call succeeded, after this many retries."""
+        """Credit `host` for a call that succeeded after `retries` retries."""
         if host in self._buckets.entries:
             self._add(host, retries + EARNED_PER_SUCCESS)
 
     def __getstate__(self) -> dict[str, object]:
-        """A pickle names no private class."""
+        """Pickle the buckets as a plain dict, so that the pickle names no private class."""
         return {**vars(self), "_buckets": self._buckets.copy()}
 
     def __setstate__(self, state: dict[str, object]) -> None:
@@ -52,6 +53,7 @@ class RetryBudget:
             self._buckets.entries.update(buckets)
 
     def _add(self, host: str, amount: float) -> bool:
+        """Refill the bucket, and add `amount` unless that overdraws it. Return True if added."""
         covered = False
 
         def change(bucket: tuple[float, float] | None) -> tuple[float, float] | None:
@@ -67,5 +69,5 @@ class RetryBudget:
         return covered
 
 
-# As in `_model`, the public name is the one that pickles get.
+# Pickles then refer to the class by its public name.
 RetryBudget.__module__ = "otel_errenvelope"

@@ -1,4 +1,4 @@
-"""Whether a client's calls are retried, and by which policy."""
+"""Finds out whether a client's calls are retried, and by which policy."""
 
 from __future__ import annotations
 
@@ -17,7 +17,10 @@ ATTRIBUTE = "_errenvelope_retrier"
 
 
 class RetryConfig:
-    """A policy, and how it was put in place. Without a policy, the `retry_*` settings make one."""
+    """A client's retry policy, or None to make one from the `retry_*` settings.
+
+    `is_mounted` is True for the config of a `RetryAdapter` or a retry transport.
+    """
 
     _environment: Settings | None = None
 
@@ -27,7 +30,7 @@ class RetryConfig:
         is_mounted: bool = False,
         install_hooks: Callable[[], None] | None = None,
     ) -> None:
-        """This does all that the first call would otherwise wait for."""
+        """Given `install_hooks`, call it and connect to the store, so that no call has to."""
         if not isinstance(policy, RetryPolicy | None):
             raise TypeError(f"policy must be a RetryPolicy, not {type(policy).__name__}")
         self.own_policy = policy
@@ -43,6 +46,7 @@ class RetryConfig:
         return _old_names.load_config, (self.own_policy, self.is_mounted)
 
     def settings(self) -> Settings:
+        """Return the instrumentor's settings or, while it is off, those of the environment."""
         if (active := _state.active) is not None:
             return active.settings
         # Reading the variables on each call would cost more than all the rest.
@@ -50,6 +54,7 @@ class RetryConfig:
         return self._environment
 
     def policy(self, settings: Settings) -> RetryPolicy:
+        """Return the policy that the user passed, or else the one that `settings` describe."""
         return self.own_policy or _policy_of(
             settings.retry_max_attempts,
             settings.retry_max_wait,
@@ -63,22 +68,25 @@ BY_SETTING = RetryConfig(None)
 
 
 def asked_by_code(session: object) -> RetryConfig | None:
+    """Return the config that `with_retries` put on `session`, if any."""
     config = vars(session).get(ATTRIBUTE)
     return config if isinstance(config, RetryConfig) else None
 
 
 def is_setting_on() -> bool:
+    """Return True if the instrumentor is on, and its `retry` setting covers any host."""
     active = _state.active
     return active is not None and bool(active.settings.retry)
 
 
 def config_for(session: object, url: object) -> RetryConfig | None:
-    """`None` means that nobody has asked for this call to be retried."""
+    """Return the config for a call: from `with_retries`, else the `retry` setting, else None."""
     return asked_by_code(session) or (_asked_by_setting(url) if is_setting_on() else None)
 
 
 @Guard("matching the retry setting")
 def _asked_by_setting(url: object) -> RetryConfig | None:
+    """Return `BY_SETTING` if the `retry` setting covers `url`, and None otherwise."""
     # Exporters suppress instrumentation around their own traffic, which they retry themselves.
     is_asked = _state.settings().retries(str(url)) and is_instrumentation_enabled()
     return BY_SETTING if is_asked else None

@@ -1,4 +1,4 @@
-"""Whether a failed attempt is sent again, and when. Pure, but for the policy's own functions."""
+"""Decides whether a failed attempt is sent again, and when. Only policy callbacks have effects."""
 
 from __future__ import annotations
 
@@ -20,13 +20,15 @@ class Delivery(Enum):
     REFUSED = auto()
     #: It may have run.
     UNKNOWN = auto()
-    #: What failed is another request, a write that a layer beneath made. `is_safe` cannot see it.
+    #: The failure may be that of a layer's own write. `is_safe` cannot see it, so is not asked.
     OTHER_WRITE = auto()
     #: It is never to be sent again, whatever the policy says.
     FINAL = auto()
 
 
 class Situation(NamedTuple):
+    """The facts about a failed attempt that `decide` goes by."""
+
     event: RetryEvent
     delivery: Delivery
     retried_elsewhere: bool
@@ -40,7 +42,7 @@ class Situation(NamedTuple):
 
 
 def decide(situation: Situation, policy: RetryPolicy) -> float | StopReason:
-    """The seconds to wait, or the first reason not to retry. The budget is asked afterwards."""
+    """Return the seconds to wait, or the first reason not to retry. The budget is asked later."""
     event = situation.event
     if situation.retried_elsewhere:
         return "sdk_retries"
@@ -59,12 +61,12 @@ def decide(situation: Situation, policy: RetryPolicy) -> float | StopReason:
 
 
 def jittered(stated: float, policy: RetryPolicy) -> float:
-    """A little above a stated wait, so that those who got the same one do not return together."""
+    """Return `stated` plus up to 10%, and at most 1 s, so that callers do not return together."""
     return stated and stated + policy.random() * min(1.0, stated / 10)
 
 
 def ask(name: str, function: Callable[[RetryEvent], T] | None, event: RetryEvent) -> T | None:
-    """Call one of the policy's functions. Its failure must not become the call's."""
+    """Return `function(event)` for the policy's callback `name`, or None if unset or it raises."""
     if function is not None:
         with Guard(f"running the retry policy's {name}", runs_users_code=True):
             return function(event)
@@ -72,6 +74,7 @@ def ask(name: str, function: Callable[[RetryEvent], T] | None, event: RetryEvent
 
 
 def _is_retryable(event: RetryEvent, policy: RetryPolicy) -> bool:
+    """Return the answer of the policy's `should_retry`, or else our own verdict."""
     answer = ask("should_retry", policy.should_retry, event)
     if answer is not None:
         return bool(answer)
@@ -79,6 +82,7 @@ def _is_retryable(event: RetryEvent, policy: RetryPolicy) -> bool:
 
 
 def _can_run_twice(situation: Situation, policy: RetryPolicy) -> bool:
+    """Return True if a repeat is safe, by the policy's `is_safe` or else by our own rules."""
     if situation.delivery is Delivery.OTHER_WRITE:
         return False
     answer = ask("is_safe", policy.is_safe, situation.event)
@@ -86,6 +90,7 @@ def _can_run_twice(situation: Situation, policy: RetryPolicy) -> bool:
 
 
 def _backoff(event: RetryEvent, policy: RetryPolicy) -> float:
+    """Return the seconds from the policy's `backoff`, or else a random exponential backoff."""
     answer = ask("backoff", policy.backoff, event)
     if isinstance(answer, int | float) and not math.isnan(answer):
         return max(0.0, answer)

@@ -20,6 +20,7 @@ _TOKEN = re.compile(
 
 
 def is_read_only(url: str, content_type: str, body: bytes | str | None) -> bool:
+    """Return True if `body` is a GraphQL request, or a batch of them, with nothing but queries."""
     # Some servers prefer a document in the URL to the one in the body.
     if not body or len(body) > _MAX_BODY or re.search("[?&]query=", url):
         return False
@@ -34,6 +35,7 @@ def is_read_only(url: str, content_type: str, body: bytes | str | None) -> bool:
 
 
 def _is_query_request(request: object) -> bool:
+    """Return True if `request` is a GraphQL request object whose document has only queries."""
     if not isinstance(request, dict) or not request.keys() <= _FIELDS:
         return False
     document = request.get("query")
@@ -41,7 +43,10 @@ def _is_query_request(request: object) -> bool:
 
 
 def _has_only_queries(document: str) -> bool:
-    """Checks how each definition begins, and that its braces hold what looks like fields."""
+    """Return True if a GraphQL document has at least one query, and otherwise only fragments.
+
+    This is no full parser. It checks how each definition begins, and that braces hold only fields.
+    """
     braces = parentheses = 0
     starts: list[str] = []
     is_between_definitions = True

@@ -1,6 +1,17 @@
-"""Works out what somebody's adapter, transport or middleware did with a failed attempt.
+"""Works out what a layer (an adapter, transport or middleware) did with a failed attempt.
 
-Such a layer may send requests of its own before or after ours, resend ours, or change its headers.
+A layer may send requests of its own before or after ours, resend ours, or change its headers. Its
+requests are repeated with the next attempt, such as a token refresh that succeeded.
+
+We see the sends that pass these places:
+
+ * requests: `HTTPAdapter.send`, `request_url` and `build_response`.
+ * httpx: `HTTPTransport`, `MockTransport`, `WSGITransport` and `ASGITransport`. An exception from
+   a WSGI or ASGI application is no refusal.
+ * aiohttp: each call of a middleware's `handler`.
+
+A response that passes none of them is taken as the answer to our request, unless the layer built
+another `httpx.Request`.
 """
 
 from __future__ import annotations
@@ -41,7 +52,8 @@ def other_write(
 ) -> Send | None:
     """Return a layer's own write if the failure may be that one's, and the write may have run.
 
-    To resend a GET whose adapter timed out in POSTing a one-time refresh token would repeat that.
+    For example, an adapter times out POSTing a one-time refresh token before our GET. Resending the
+    GET would repeat that POST.
     """
     if sender.is_plain:
         return None
@@ -103,7 +115,7 @@ def _ended_attempt(send: Send, attempt: AnyAttempt) -> bool:
 
 
 def _is_same_call(send: Send, method: str, url: str) -> bool:
-    """Compare method, host, port and path. A layer that signs a request may change its query."""
+    """Return True if method, host, port and path match. A signing layer may change the query."""
     return send.method == method and split(send.url) == split(url)
 
 

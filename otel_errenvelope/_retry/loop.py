@@ -1,4 +1,7 @@
-"""The retry loop: send a copy, decide, wait. `retry` and `retry_async` are twins."""
+"""The retry loop: send a copy of the request, decide, wait, and repeat.
+
+`retry` and `retry_async` have the same steps, so change them together.
+"""
 
 from __future__ import annotations
 
@@ -27,10 +30,10 @@ from .policy import RetryEvent, StopReason
 from .sender import AsyncSender, Sender, SyncSender
 from .spans import AttemptSpans
 
-# After these, the client or its auth handler sends the caller's request on. If an earlier attempt
-# may have run, that one needs the same idempotency key.
+# After these statuses the client or its auth handler sends the caller's request once more. That
+# request needs our idempotency key too, since an earlier attempt may have run.
 _SENT_ON = (307, 308, *CHALLENGES)
-# No client library announces that it is closed, so a wait looks this often, in seconds.
+# The seconds between checks for a closed client during a wait. No library announces its closing.
 _SLICE = 0.1
 
 _BUDGET = Guard("running the retry policy's budget", runs_users_code=True)
@@ -38,6 +41,11 @@ _NO_CONTEXT = nullcontext()
 
 
 def retry(call: RetriedCall[ResponseT], sender: SyncSender[ResponseT]) -> ResponseT:
+    """Send attempts until one is not to be retried. Return its response, or raise its exception.
+
+    Closing the client ends a wait within 0.1 s. The caller then gets the last response, or an
+    exception if that response's body was too large or too slow to keep.
+    """
     for pause in call.pauses_for_hold():
         time.sleep(pause)
     try:
@@ -61,6 +69,10 @@ def retry(call: RetriedCall[ResponseT], sender: SyncSender[ResponseT]) -> Respon
 def _send_and_decide(
     call: RetriedCall[ResponseT], sender: SyncSender[ResponseT], attempt: Attempt[ResponseT]
 ) -> None:
+    """Send one attempt, and store its outcome and the decision to retry in `attempt`.
+
+    Close the response unless the caller will get it, and finish the call if no retry follows.
+    """
     try:
         try:
             call.begin_sending(attempt)
@@ -89,6 +101,7 @@ def _send_and_decide(
 
 
 async def retry_async(call: RetriedCall[ResponseT], sender: AsyncSender[ResponseT]) -> ResponseT:
+    """Do what `retry` does, for an async client."""
     for pause in call.pauses_for_hold():
         await sender.sleep(pause)
     try:
@@ -103,7 +116,7 @@ async def retry_async(call: RetriedCall[ResponseT], sender: AsyncSender[Response
                     continue
             return attempt.result()
     except GeneratorExit:
-        raise  # The collector is closing an abandoned task, and nothing may be recorded in there.
+        raise  # The garbage collector is closing the task, and nothing may be recorded from there.
     except BaseException:
         call.abandon()
         raise
@@ -112,6 +125,7 @@ async def retry_async(call: RetriedCall[ResponseT], sender: AsyncSender[Response
 async def _send_and_decide_async(
     call: RetriedCall[ResponseT], sender: AsyncSender[ResponseT], attempt: Attempt[ResponseT]
 ) -> None:
+    """Do what `_send_and_decide` does, for an async client."""
     try:
         try:
             call.begin_sending(attempt)
@@ -143,18 +157,22 @@ async def _send_and_decide_async(
 
 
 def _has_arrived(attempt: AnyAttempt) -> bool:
+    """Return True if the whole body of the attempt's error response has been received."""
     return attempt.verdict is not None and attempt.verdict.arrived
 
 
 @Guard("preparing to retry")
 def start(config: RetryConfig, sender: Sender[ResponseT]) -> RetriedCall[ResponseT] | None:
-    """`None` means that the request is to be sent once, as it is.
+    """Return a new `RetriedCall` for the request, or None if it is to be sent once, unchanged.
 
-    Of two loops for one request the outer one runs, unless only the setting asked for it.
+    If two of our loops meet on one request, only the outer one retries, unless that one comes from
+    the `retry` setting and the inner one from code. If a layer forwards a new request to another
+    retrying client, only the inner loop retries, within the outer policy's attempts. We miss that
+    if the layer rebuilds both request and response, and sends from a thread without the context.
     """
     outer = enclosing_attempt(sender.request)
-    # Another client's new request, such as one for a token, is a call of its own. A mounted layer
-    # cannot tell that from the same call, rewritten on its way down.
+    # Another client's new request, such as one for a token, is a call of its own. A mounted adapter
+    # or transport cannot tell such a request from the outer one, rewritten by a layer in between.
     if outer is not None and (config.is_mounted or outer.is_copy(sender.request)):
         if not outer.is_by_setting or config is BY_SETTING:
             return None
@@ -163,17 +181,18 @@ def start(config: RetryConfig, sender: Sender[ResponseT]) -> RetriedCall[Respons
 
 
 class RetriedCall(Generic[ResponseT]):
-    """The steps that the two loops share, in their order, and what they keep between attempts."""
+    """One request's state between attempts, and the steps that the two loops share, in order."""
 
-    #: Of the attempt that is under way or, during a wait, of the one that failed.
+    #: The number of the attempt that is under way or, during a wait, of the one that failed.
     number = 1
     #: The idempotency key that we add to every attempt.
     key: Mapping[str, str] = {}
     #: The attempt that has yet to be recorded.
     _attempt: Attempt[ResponseT] | None = None
     _has_sent = False
-    #: The budget's tokens that a success gives back, and whether one is taken for the next attempt.
+    #: The budget tokens spent on resends so far, which a success gives back.
     _tokens_taken = 0
+    #: Whether a token has been taken for the next attempt.
     _has_token = False
     _hold_key: str | None = None
     #: Counts the resend of the last attempt that failed.
@@ -206,7 +225,10 @@ class RetriedCall(Generic[ResponseT]):
             self._spans = AttemptSpans(active.recorder, origin, library, sender.request)
 
     def go_on_from(self, earlier: RetriedCall[ResponseT], is_same_request: bool) -> None:
-        """Take over the count and the deadline of a call that the client has started again."""
+        """Continue the attempt count, deadline, tokens and trace of `earlier`.
+
+        httpx needs this when its auth flow is started again to sign a resend.
+        """
         self.number, self._resend = earlier.number, earlier._resend
         self._began, self._skipped_seconds = earlier._began, earlier._skipped_seconds
         if is_same_request and earlier.key:
@@ -217,18 +239,19 @@ class RetriedCall(Generic[ResponseT]):
             self._spans.root = earlier._spans.root
 
     def pauses_for_hold(self) -> Iterator[float]:
-        """The wait before the first attempt, because of another call's rate limit."""
+        """Yield the sleeps before the first attempt, if a shared rate limit holds this call."""
         if self._hold_key is None or self.number > 1:
             return
         held, policy = self._held_for(), self._policy
         wait = decision.jittered(held, policy)
-        # A hold too long to sit out lets the vendor answer for itself.
+        # If the hold is too long to wait for, send at once and let the vendor answer.
         if 0 < held <= policy.max_wait and wait < min(policy.deadline, self._sender.time_left()):
             yield from self._pauses(wait)
             if self._sender.is_closed():
                 raise self._sender.closed_error()
 
     def new_attempt(self) -> Attempt[ResponseT]:
+        """Have the sender copy the request, and return the `Attempt` for that copy."""
         sender, spans = self._sender, self._spans
         sender.make_copy(is_resend=self._has_sent)
         self._has_sent = True
@@ -239,10 +262,12 @@ class RetriedCall(Generic[ResponseT]):
         return self._attempt
 
     def in_one_trace(self) -> AbstractContextManager[None]:
+        """Return a context manager that puts a parentless resend in the first attempt's trace."""
         spans = self._spans
         return _NO_CONTEXT if spans is None or spans.root is None else spans.in_first_trace()
 
     def begin_sending(self, attempt: Attempt[ResponseT]) -> None:
+        """Add our idempotency key to the copy, and start to watch and time what is sent."""
         sender = self._sender
         watched = None if sender.is_plain or sender.notes_own_sends else sender.client.library.name
         attempt.is_layered = not sender.is_plain
@@ -256,6 +281,7 @@ class RetriedCall(Generic[ResponseT]):
             self._spans.begin()
 
     def end_sending(self, attempt: Attempt[ResponseT]) -> None:
+        """Stop watching and timing the attempt, and count it if it was a resend."""
         attempt.close()
         if self._resend is not None:
             self._resend.note_repeat()
@@ -264,7 +290,7 @@ class RetriedCall(Generic[ResponseT]):
 
     @Guard("looking at an attempt")
     def track(self, attempt: Attempt[ResponseT]) -> TrackedResponse | None:
-        """What is known of the response, if only its body can tell whether and how it failed."""
+        """Set and return `attempt.tracked` if the response may be an error, else return None."""
         sender, response = self._sender, attempt.response
         if response is None or attempt.has_yielded:
             return None
@@ -282,7 +308,10 @@ class RetriedCall(Generic[ResponseT]):
         return attempt.tracked
 
     def decide(self, attempt: Attempt[ResponseT]) -> bool:
-        """Whether to retry, but for the budget. The decision is left in the attempt's `event`."""
+        """Return True if the attempt failed and is to be retried, provided that the budget agrees.
+
+        For a failure, set `attempt.event`, with either the delay or the stop reason.
+        """
         has_failed = attempt.exception is not None or attempt.verdict is not None
         if not has_failed or attempt.has_yielded:
             return False
@@ -290,7 +319,7 @@ class RetriedCall(Generic[ResponseT]):
             self._note_failure(attempt)
             situation = self._situation(attempt)
             answer = decision.decide(situation, self._policy)
-            # Those who are only told of the event tend to log it.
+            # `on_retry` and `on_give_up` tend to log the event, so its URL is masked.
             event = replace(situation.event, url=_url.loggable(self._sender.url))
             if isinstance(answer, str):
                 attempt.event = replace(event, stop_reason=answer)
@@ -300,6 +329,7 @@ class RetriedCall(Generic[ResponseT]):
         return False
 
     def ask_budget(self, attempt: Attempt[ResponseT]) -> None:
+        """Take a budget token for the retry if it needs one, and set `attempt.will_be_retried`."""
         if self._policy.budget is not None:
             with _BUDGET:
                 self._has_token = bool(self._policy.budget.withdraw(self._origin.address))
@@ -308,6 +338,7 @@ class RetriedCall(Generic[ResponseT]):
         self._note_budgets_answer(attempt)
 
     async def ask_budget_async(self, attempt: Attempt[ResponseT]) -> None:
+        """Do what `ask_budget` does, without blocking the event loop on Redis."""
         if self._policy.budget is not None or self._is_free(attempt):
             self.ask_budget(attempt)
         else:
@@ -315,12 +346,16 @@ class RetriedCall(Generic[ResponseT]):
             self._note_budgets_answer(attempt)
 
     def pauses_before_resend(self, attempt: Attempt[ResponseT]) -> Iterator[float]:
+        """Call the policy's `on_retry`, and return the sleeps that make up the retry's delay."""
         assert attempt.event is not None
         decision.ask("on_retry", self._policy.on_retry, attempt.event)
         return self._pauses(attempt.event.delay or 0.0)
 
     def resume(self, attempt: Attempt[ResponseT]) -> bool:
-        """After the wait, go on to the next attempt unless something has come in between."""
+        """Record the failed attempt after the wait, and return True if the next one can be sent.
+
+        Finish the call instead if the client was closed, or the body can no longer be replayed.
+        """
         is_closed = self._sender.is_closed()
         if not is_closed and self._sender.can_replay_body():
             self._record(attempt, is_last=False)
@@ -336,7 +371,10 @@ class RetriedCall(Generic[ResponseT]):
         return False
 
     def finish(self, attempt: Attempt[ResponseT]) -> None:
-        """This attempt is the one that the caller gets."""
+        """End the call with `attempt` as its result: record it, and report a give-up if it failed.
+
+        A success returns the call's tokens to the budget.
+        """
         event, response, sender = attempt.event, attempt.response, self._sender
         is_resend = self.number > 1
         is_sent_on = (
@@ -361,7 +399,7 @@ class RetriedCall(Generic[ResponseT]):
             self._tokens_taken = 0
 
     def abandon(self) -> None:
-        """The call was cancelled or interrupted, so a retry that was planned does not happen."""
+        """Record the current attempt of an interrupted call, and cancel any planned retry."""
         if (attempt := self._attempt) is None:
             return
         if attempt.event is not None:
@@ -384,8 +422,12 @@ class RetriedCall(Generic[ResponseT]):
             attempt.is_expected = attempt.verdict.is_expected
 
     def _situation(self, attempt: Attempt[ResponseT]) -> decision.Situation:
+        """Gather the facts that `decision.decide` needs about a failed attempt.
+
+        Also note the caller's idempotency keys in `sender.keys`, and share a rate limit's wait.
+        """
         sender, verdict = self._sender, attempt.verdict
-        # A product that is hosted anywhere is known by the headers of its response.
+        # The response's headers can identify a self-hosted product, which the URL cannot.
         profile = (
             attempt.tracked.head.profile if attempt.tracked else self._origin.profile(sender.url)
         )
@@ -419,13 +461,18 @@ class RetriedCall(Generic[ResponseT]):
         )
 
     def _is_left_to_sdk(self) -> bool:
+        """Return True if the request is from an SDK that retries, and the policy defers to it."""
         return not self._policy.retry_sdk_calls and self._sender.is_from_sdk()
 
     def _held_for(self) -> float:
+        """Return the seconds left of the shared rate-limit wait that covers this call, or 0."""
         return 0.0 if self._hold_key is None else self._pacing.held_for(self._hold_key)
 
     def _pauses(self, seconds: float) -> Iterator[float]:
-        """The sleeps that make up a wait. There is always one, so that other tasks get a turn."""
+        """Yield short sleeps that add up to `seconds`, and stop early if the client is closed.
+
+        Even a wait of zero has one sleep, so that other tasks get a turn.
+        """
         if self._pacing.skipped is not None:
             self._pacing.skipped.append(seconds)
             self._skipped_seconds += seconds
@@ -438,19 +485,23 @@ class RetriedCall(Generic[ResponseT]):
             yield max(0.0, min(_SLICE, end - time.monotonic()))
 
     def _is_free(self, attempt: Attempt[ResponseT]) -> bool:
-        """The default budget is against storms. A rate limit's stated wait already prevents one."""
+        """Return True if the retry follows a rate limit's stated wait, under the default budget.
+
+        That budget exists to prevent retry storms, and here the vendor has set the pace already.
+        """
         if self._policy.budget is not None or attempt.verdict is None:
             return False
         error = attempt.verdict.error
         return error.category is Category.RATE_LIMIT and bool(error.retry_after)
 
     def _note_budgets_answer(self, attempt: Attempt[ResponseT]) -> None:
+        """Confirm the retry if it has a token or needs none, and cancel it otherwise."""
         attempt.will_be_retried = self._has_token or self._is_free(attempt)
         if not attempt.will_be_retried:
             self._call_off(attempt, "budget_exhausted")
 
     def _call_off(self, attempt: Attempt[ResponseT], reason: StopReason | None) -> None:
-        """Undo the decision to retry."""
+        """Replace the decision to retry with a stop for `reason`, and give back its token."""
         assert attempt.event is not None
         attempt.event = replace(attempt.event, delay=None, stop_reason=reason)
         attempt.will_be_retried = False
@@ -459,6 +510,7 @@ class RetriedCall(Generic[ResponseT]):
             self._deposit(1)
 
     def _deposit(self, retries: int) -> None:
+        """Report a success after `retries` retries to the policy's budget, or the default one."""
         if self._policy.budget is None:
             self._pacing.deposit(self._origin.address, retries)
         else:
@@ -466,6 +518,7 @@ class RetriedCall(Generic[ResponseT]):
                 self._policy.budget.deposit(self._origin.address, retries)
 
     def _record(self, attempt: Attempt[ResponseT], is_last: bool) -> None:
+        """Write the attempt to its span and the retry counter, if instrumentation is on."""
         self._attempt = None
         if self._spans is not None:
             self._spans.record(self.number, attempt, is_last)

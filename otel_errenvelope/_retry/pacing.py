@@ -1,4 +1,7 @@
-"""What all calls share: the waiting, the default budget and the rate-limit holds."""
+"""The retry state that all calls share: the default budget and the rate-limit holds.
+
+A *hold* is a rate limit's wait that also applies to other calls with the same host and credentials.
+"""
 
 from __future__ import annotations
 
@@ -22,34 +25,34 @@ class Pacing:
     """The default budget and the rate-limit holds of one process."""
 
     def __init__(self, skipped: list[float] | None = None) -> None:
-        #: Where waits are noted instead of waited, in tests.
+        #: Set by `skip_waits()`: waits are appended to this list instead of being slept.
         self.skipped = skipped
         self._budget = RetryBudget()
         self._holds = Countdowns()
 
     def withdraw(self, host: str, /) -> bool:
-        """Take the token for one retry, if there is one. This may wait briefly for a store."""
+        """Take a token for one retry, and return False if there is none. A store may block this."""
         return self._budget.withdraw(host)
 
     async def withdraw_async(self, host: str, /) -> bool:
-        """The same, without blocking the event loop."""
+        """Do what `withdraw` does, without blocking the event loop."""
         return self._budget.withdraw(host)
 
     def deposit(self, host: str, retries: int, /) -> None:
-        """A call succeeded, after this many retries."""
+        """Credit the budget of `host` for a call that succeeded after `retries` retries."""
         self._budget.deposit(host, retries)
 
     def hold(self, key: str, seconds: float) -> None:
-        """Note a stated wait. It never shortens an earlier one."""
+        """Hold the calls with this `hold_key` for `seconds`, unless they are held for longer."""
         self._holds.extend(key, seconds)
 
     def held_for(self, key: str) -> float:
-        """The seconds that are left of the stated waits."""
+        """Return the seconds left of the hold on `key`, or 0."""
         return self._holds.left(key)
 
 
 class SharedPacing(Pacing):
-    """A fleet's budget and holds, with those of the process to fall back on."""
+    """The budget and holds that a fleet shares in Redis, falling back on those of the process."""
 
     def __init__(self, local: Pacing, fleet: Fleet) -> None:
         self.skipped = None
@@ -82,7 +85,7 @@ _shared: dict[str, SharedPacing] = {}
 
 
 def current(store_url: str | None) -> Pacing:
-    """The pacing for a call that begins now."""
+    """Return the pacing that is shared through `store_url`, or else that of the process."""
     local = _local
     if store_url is None or local.skipped is not None:
         return local
@@ -93,7 +96,7 @@ def current(store_url: str | None) -> Pacing:
 
 
 def prepare(store_url: str | None, *, share_rate_limits: bool) -> None:
-    """Connect while a client is being set up, so that its first call knows the fleet's holds."""
+    """Connect to the store while a client is set up, so that its first call knows of any holds."""
     pacing = current(store_url)
     if share_rate_limits and isinstance(pacing, SharedPacing):
         pacing.fleet.wait_for_first_contact()
@@ -106,6 +109,7 @@ def disconnect(store_url: str) -> None:
 
 
 def _connect(store_url: str, local: Pacing) -> SharedPacing:
+    """Create and start the pacing for a store. Disconnect the oldest if there are too many."""
     from .store.fleet import Fleet
 
     new = SharedPacing(local, Fleet(store_url))
@@ -134,9 +138,9 @@ if hasattr(os, "register_at_fork"):
 
 
 def hold_key(address: str, credentials: Iterable[str]) -> str:
-    """Names the calls that one rate limit covers, alike in every process.
+    """Return the key of the calls that share a rate limit. It is the same in every process.
 
-    Every call pays for this, so the hash is a quick one. It stays in the process: a store gets
+    Every call computes this, so the hash is a quick one. It stays in the process: a store gets
     only a slow hash of it, against which a weak password is costly to guess.
     """
     digest = hashlib.sha256(ascii(sorted(set(credentials))).encode())

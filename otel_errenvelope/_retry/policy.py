@@ -1,4 +1,4 @@
-"""What users can say about retrying, and what they are told."""
+"""The public `RetryPolicy`, and the `RetryEvent` that its callbacks get."""
 
 import inspect
 from collections.abc import Callable
@@ -27,17 +27,17 @@ class RetryEvent:
     """A failed attempt. It has an `error` if a response came, and an `exception` if none did."""
 
     method: str
-    #: Without query or userinfo. The functions that decide get the real path. For those that are
-    #: only told, and in `repr()`, whatever could be a secret in it is masked.
+    #: Without query or userinfo. `should_retry`, `is_safe` and `backoff` get the real path. For
+    #: `on_retry` and `on_give_up`, and in `repr()`, path segments that may be secrets are masked.
     url: str
-    #: The first is 1.
+    #: The attempt's number, starting at 1.
     attempt: int
     error: VendorError | None = None
     #: A client's exception quotes the whole URL, so `repr()` leaves it out.
     exception: Exception | None = field(default=None, repr=False)
     #: For `on_retry`: the seconds until the next attempt.
     delay: float | None = None
-    #: For `on_give_up`.
+    #: For `on_give_up`: why no retry follows.
     stop_reason: StopReason | None = None
 
     def __repr__(self) -> str:
@@ -50,14 +50,14 @@ class Budget(Protocol):
     """Limits retries across calls. `host` is `name:port`. Called from any thread."""
 
     def withdraw(self, host: str, /) -> bool:
-        """Take the token for one retry, if there is one."""
+        """Take a token for one retry to `host`. Return False if there is none."""
 
     def deposit(self, host: str, retries: int, /) -> None:
-        """A call succeeded, after this many retries."""
+        """Credit `host` for a call that succeeded after `retries` retries."""
 
 
 def _random() -> float:
-    # Not the `random` module's stream: drawing from it would shift an application's seeded run.
+    """Return a number from 0 to 1, without advancing an application's seeded `random` module."""
     return SystemRandom().random()
 
 
@@ -65,15 +65,16 @@ def _random() -> float:
 class RetryPolicy:
     """When to send a failed request again. Times are in seconds.
 
-    Only `is_safe` widens what may run twice. No option resends sooner than the vendor asked.
+    Only `is_safe` can allow a resend that may repeat a side effect. No option resends sooner than
+    the vendor asked.
     """
 
-    #: The first attempt included.
+    #: The most attempts for one request, including the first.
     max_attempts: int = 4
     #: The backoff is random, up to a limit that starts at `base_delay` and doubles to `max_delay`.
     base_delay: float = 0.5
     max_delay: float = 20
-    #: The longest stated wait to sit out.
+    #: If the vendor asks for a longer wait than this, the call is not retried.
     max_wait: float = 60
     #: No attempt starts later than this after the call began.
     deadline: float = 120
@@ -118,18 +119,19 @@ class RetryPolicy:
                 raise type(error)(f"store: {error}") from None
 
     def __getstate__(self) -> dict[str, object]:
-        """A pickle names no private function, which a later release would have to keep in place."""
+        """Leave `_random` out of pickles, so that later releases are free to move it."""
         return {name: value for name, value in vars(self).items() if value is not _random}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({"random": _random, **state})
 
 
-# As in `_model`, the public name is the one that pickles get.
+# Pickles then refer to these classes by their public names.
 RetryEvent.__module__ = RetryPolicy.__module__ = "otel_errenvelope"
 
 
 def require_number(name: str, value: object, least: int, *, whole: bool = False) -> None:
+    """Raise TypeError or ValueError, naming `name`, unless `value` is a number >= `least`."""
     if isinstance(value, bool) or not isinstance(value, int if whole else (int, float)):
         raise TypeError(f"{name} must be a {'whole ' * whole}number, not {value!r}")
     if not value >= least:  # NaN fails too

@@ -1,4 +1,4 @@
-"""Makes a request fit to be sent again: its body from the start, and its cookies up to date."""
+"""Prepares a request for a resend: rewinds its body, and brings its cookies up to date."""
 
 from __future__ import annotations
 
@@ -15,14 +15,14 @@ _IN_MEMORY = (type(None), bytes, str, bytearray, memoryview, list, tuple)
 
 
 class BodyRewinder:
-    """Made before the first attempt, from the parts of a body."""
+    """Remembers where the files among a body's parts start. Create it before the first attempt."""
 
     def __init__(self, parts: Iterable[object]) -> None:
         files = [cast("IO[bytes]", part) for part in parts if not isinstance(part, _IN_MEMORY)]
         self._starts = [(file, _position_of(file)) for file in files]
 
     def can_rewind(self) -> bool:
-        """Tries it and goes back: `seekable()` may be missing, or wrong."""
+        """Return True if each file can seek to its start. We try, since `seekable()` may lie."""
         return all(
             start is not None and _position_of(file, after_seeking=start) == start
             for file, start in self._starts
@@ -35,7 +35,10 @@ class BodyRewinder:
 
 
 def _position_of(file: IO[bytes], after_seeking: int | None = None) -> int | None:
-    """`None` for what has no position, such as a generator, a pipe or a socket."""
+    """Return the position of `file`, or None if it has none, like a generator, pipe or socket.
+
+    With `after_seeking`, return the position after a seek to that offset, and then seek back.
+    """
     try:
         here = found = file.tell()
         if after_seeking is not None:
@@ -48,10 +51,10 @@ def _position_of(file: IO[bytes], after_seeking: int | None = None) -> int | Non
 
 
 class CookieChanges:
-    """The names of the cookies that were set. Their values and scope are the jar's business.
+    """Remembers which cookies failed attempts set or deleted, to update a resend's `Cookie` header.
 
-    The header cannot simply be made again from the jar: it may also hold cookies that the caller
-    gave for this request alone.
+    Values and scope come from the client's jar. The header cannot simply be rebuilt from the jar,
+    because it may also hold cookies that the caller gave for this request alone.
     """
 
     def __init__(self) -> None:
@@ -61,11 +64,15 @@ class CookieChanges:
         return bool(self._is_deleted)
 
     def note(self, set_cookie_headers: Iterable[str]) -> None:
+        """Record the name of each `Set-Cookie` header, and whether it deletes that cookie."""
         for header in set_cookie_headers:
             self._is_deleted[_name_of(header)] = _has_expired(header)
 
     def apply(self, url: str, headers: MutableMapping[str, str], from_jar: str | None) -> None:
-        """`from_jar` is the header that the client's jar would now send with this request."""
+        """Update the changed cookies in `headers`, unless a signature covers the `Cookie` header.
+
+        `from_jar` is the header that the client's jar would now send with this request.
+        """
         signatures = (url, *(str(headers.get(name)) for name in _SIGNATURES))
         if any(map(_COVERS_COOKIE.search, signatures)):
             return
@@ -78,6 +85,7 @@ class CookieChanges:
 
 
 def _pairs_of(header: str | bytes | None) -> list[str]:
+    """Split a `Cookie` header into its "name=value" pairs."""
     text = header.decode("latin-1") if isinstance(header, bytes) else header or ""
     return [pair.strip() for pair in text.split(";") if pair.strip()]
 
@@ -87,6 +95,7 @@ def _name_of(pair: str) -> str:
 
 
 def _has_expired(header: str) -> bool:
+    """Return True if a `Set-Cookie` header deletes its cookie, by `Max-Age` or `Expires`."""
     if max_age := re.search(r"(?i);\s*max-age=(-?)0*([0-9]?)", header):
         return bool(max_age[1]) or not max_age[2]
     expires = re.search(r"(?i);\s*expires=([^;]+)", header)

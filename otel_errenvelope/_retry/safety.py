@@ -1,4 +1,4 @@
-"""Whether sending a failed request again could repeat a side effect."""
+"""Judges whether sending a failed request again could repeat a side effect."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def delivery_of(
     profile: Profile | None,
     other_write: Send | None,
 ) -> Delivery:
-    """Tell how far a failed attempt got. `other_write` is from `layers.other_write()`."""
+    """Return how far a failed attempt got. `other_write` is from `layers.other_write()`."""
     if (exception := attempt.exception) is not None:
         failure = sender.client.failure(exception)
         if failure is None or not failure.may_be_resent:
@@ -43,6 +43,11 @@ def can_run_twice(
     profile: Profile | None,
     added_key: Mapping[str, str],
 ) -> bool:
+    """Return True if the request is harmless to repeat, even if the attempt did run.
+
+    The evidence is its method and route, an idempotency key, or a GraphQL body with only queries.
+    A key that a layer replaced or removed does not count. `added_key` is from `new_key`.
+    """
     method, url = sender.method, sender.url
     headers: Headers = sender.headers
     # A layer that sets a key of its own would set another on a resend.
@@ -62,16 +67,19 @@ def can_run_twice(
 def new_key(
     profile: Profile | None, method: str, url: str, headers: Mapping[str, str]
 ) -> dict[str, str]:
-    """The header to add, if the vendor honours an idempotency key here and the caller sent none."""
+    """Return a new idempotency header if the vendor honours one here and the caller sent none.
+
+    Each call gets its own. It shows on the caller's request only after a challenge, a 307 or a 308.
+    """
     name = resend_rules.missing_idempotency_header(profile, method, url, headers)
     return {} if name is None else {name: str(uuid.uuid4())}
 
 
 def callers_keys(profile: Profile | None, headers: Mapping[str, str]) -> dict[str, str]:
-    """The idempotency keys that a request came with.
+    """Return the idempotency headers among `headers`, which every resend must keep.
 
-    An auth handler or a request hook may have made them up. It would make up others for a resend,
-    which the vendor would then take for a new request.
+    An auth handler or a request hook may have generated them. If it generates others for a resend,
+    which the vendor would take for a new request, the request goes out as it was first signed.
     """
     vendors = profile.idempotency_header.lower() if profile else None
     return {
@@ -82,6 +90,7 @@ def callers_keys(profile: Profile | None, headers: Mapping[str, str]) -> dict[st
 
 
 def has_keys(headers: Headers, keys: Mapping[str, str]) -> bool:
+    """Return True if `headers` has each header in `keys`, with the same value."""
     return all(headers.get(name) == value for name, value in keys.items())
 
 

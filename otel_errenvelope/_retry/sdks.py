@@ -1,4 +1,8 @@
-"""Tells the requests of vendors' SDKs, which have a retry loop of their own."""
+"""Recognises requests from vendors' SDKs that have a retry loop of their own.
+
+An SDK is known by a header or by its session's class. google-auth's token requests match, but a
+plain `AuthorizedSession`, gspread and huggingface_hub's inference calls do not, and are retried.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +12,7 @@ from typing import NamedTuple
 
 
 class Mark(NamedTuple):
-    """A request has the mark if it meets every field that is set."""
+    """A sign of one SDK. A request has the mark if it matches every field that is set."""
 
     #: A header that is present.
     header: str = ""
@@ -106,7 +110,10 @@ _TRACE_KEYS = ("current_attempt",)
 
 
 def has_own_retries(method: str, url: str, headers: Mapping[str, object], client: object) -> bool:
-    """`headers` has to find names in any case. `client` is `None` where it is not known."""
+    """Return True if the request has the mark of an SDK that retries by itself.
+
+    `headers` must be case-insensitive. `client` is the session, or None if that is not known.
+    """
     call = f"{method} {url.partition('?')[0]}"
     classes = {f"{cls.__module__}.{cls.__name__}" for cls in type(client).__mro__}
     return any(
@@ -119,4 +126,5 @@ def has_own_retries(method: str, url: str, headers: Mapping[str, object], client
 
 
 def is_retrying_context(trace_request_ctx: object) -> bool:
+    """Return True if aiohttp's `trace_request_ctx` shows that aiohttp-retry makes this call."""
     return isinstance(trace_request_ctx, dict) and any(k in trace_request_ctx for k in _TRACE_KEYS)

@@ -1,4 +1,4 @@
-"""What the retry loop asks of a client library: to copy one request, and to send the copies."""
+"""The interface through which the retry loop copies and sends a client library's request."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _MAX_WRAPPED = 16
 
 
 class Sender(ABC, Generic[ResponseT]):
-    """One request of a redirect chain. The request itself is never sent: each attempt is a copy."""
+    """Copies one request, which is one hop of a redirect chain. Only the copies are ever sent."""
 
     client: Client[ResponseT]
     #: The caller's request, and its parts.
@@ -29,9 +29,9 @@ class Sender(ABC, Generic[ResponseT]):
     session: object = None
     #: Whether the caller is known to stream the body, and so wants the headers at once.
     is_streamed = False
-    #: Whether only the library's own code lies beneath, which sends the copy once and no more.
+    #: True if there is no layer, so that the library's own code sends each copy exactly once.
     is_plain = True
-    #: Whether it fills in an attempt's `sends` itself. Otherwise the library's hooks do.
+    #: Whether the sender fills in `Attempt.sends` itself. Otherwise the library's lowest hooks do.
     notes_own_sends = False
     #: The paths of those hooks, where tests commonly put a mock.
     lowest_sends: tuple[str, ...] = ()
@@ -40,7 +40,7 @@ class Sender(ABC, Generic[ResponseT]):
 
     @abstractmethod
     def body(self) -> bytes | str | None:
-        """The body, if it is in memory."""
+        """Return the request's body if it is in memory, and None otherwise."""
 
     @abstractmethod
     def can_replay_body(self) -> bool: ...
@@ -51,37 +51,40 @@ class Sender(ABC, Generic[ResponseT]):
 
     @abstractmethod
     def copy_with(self, key: Mapping[str, str]) -> Request:
-        """The copy as it is to go out, with the idempotency key that we add, if any."""
+        """Return the copy to send, with the idempotency header in `key` added, if there is one."""
 
     @abstractmethod
     def finish(self, attempt: Attempt[ResponseT], key_to_leave: Mapping[str, str]) -> None:
-        """Make the caller's request look as it would if it had been sent itself, once."""
+        """Make the caller's request look as if it had been sent itself, once.
+
+        `key_to_leave` is the idempotency header that a following redirect or auth resend needs.
+        """
 
     @abstractmethod
     def is_closed(self) -> bool:
-        """Whether the client has been closed since the call began."""
+        """Return True if the client has been closed since the call began."""
 
     @abstractmethod
     def closed_error(self) -> Exception:
-        """What to raise if there is nothing to return from a call whose wait was ended."""
+        """Return the exception to raise if a wait is cut short and leaves no usable response."""
 
     @Guard("watching what an attempt sends")
     def hook_lowest_sends(self) -> None:
-        """A mock may have taken a hook's place, or have taken the hook with it when it ended."""
+        """Reinstall the hooks in `lowest_sends`, which a test's mock may have displaced."""
         support = self.client.retry
         for patch in support.hooks() if support else ():
             if patch.path in self.lowest_sends:
                 patch.install()
 
     def is_copy(self, request: Request) -> bool:
-        """Whether a request that turns up beneath us is our copy, or is made from it."""
+        """Return True if `request`, seen below the loop, is the current copy or is made from it."""
         return False
 
     def vouches_for(self, attempt: Attempt[ResponseT]) -> bool:
-        """Whether to believe that the outcome answers our copy, and not a later request.
+        """Return True if the attempt's outcome can be trusted to answer our copy, not a later one.
 
         This is asked only if a send may have gone unseen, as with a test's double, or with an
-        adapter that passes the lowest hook by.
+        adapter that bypasses the lowest hook.
         """
         return False
 
@@ -90,24 +93,26 @@ class Sender(ABC, Generic[ResponseT]):
         return []
 
     def unseen_headers(self, attempt: Attempt[ResponseT]) -> list[Headers]:
-        """Where no send was seen: the headers that may have gone out."""
+        """Return the headers that may have gone out, for an attempt with no recorded send."""
         return [attempt.request.headers]
 
     def is_retried_by_others(self, failure: ResponseT | Exception) -> bool:
-        """Whether a retry layer of the library's is set up to act on this very failure."""
+        """Return True if another retry layer, such as urllib3's `Retry`, covers `failure`."""
         return False
 
     def is_from_sdk(self) -> bool:
+        """Return True if the request comes from an SDK that has a retry loop of its own."""
         return sdks.has_own_retries(self.method, self.url, self.headers, self.session)
 
     def time_left(self) -> float:
-        """The seconds until the client's own limit on the whole call."""
+        """Return the seconds left of the client's own timeout for the whole call."""
         return math.inf
 
 
 class SyncSender(Sender[ResponseT]):
     @abstractmethod
-    def send(self, attempt: Attempt[ResponseT]) -> ResponseT: ...
+    def send(self, attempt: Attempt[ResponseT]) -> ResponseT:
+        """Send the current copy, and return its response."""
 
     @abstractmethod
     def load(self, response: ResponseT) -> None:
@@ -115,19 +120,25 @@ class SyncSender(Sender[ResponseT]):
 
     @abstractmethod
     def discard(self, response: ResponseT, is_whole: bool) -> bool:
-        """Take the cookies and free the connection. Tells whether the body is still all there."""
+        """Take the response's cookies and close it. Return True if its body is still readable.
+
+        The body is read first if `is_whole` says that all of it has arrived.
+        """
 
     def make_attempt(
         self, attempt: Attempt[ResponseT], send_and_decide: Callable[[], None]
     ) -> None:
-        """A library may have steps of its own to take around each attempt."""
+        """Call `send_and_decide`. A subclass may wrap it in its library's own steps."""
         send_and_decide()
 
     def result(self, attempt: Attempt[ResponseT]) -> ResponseT:
+        """Return the call's final response, or raise its exception."""
         return attempt.result()
 
 
 class AsyncSender(Sender[ResponseT]):
+    """A sender for an async client. `SyncSender` describes the methods."""
+
     @abstractmethod
     async def send(self, attempt: Attempt[ResponseT]) -> ResponseT: ...
 
@@ -142,7 +153,10 @@ class AsyncSender(Sender[ResponseT]):
 
 
 def with_wrapped(outermost: object, *methods: str) -> Iterator[object]:
-    """An adapter or transport, and all that it holds which have one of these methods too."""
+    """Yield an adapter or transport, and those that it wraps, directly or not.
+
+    An attribute counts as a wrapped one if its class has any of `methods`.
+    """
     queue = [outermost]
     for each in queue:  # The queue grows as we go.
         yield each

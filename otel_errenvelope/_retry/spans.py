@@ -1,7 +1,11 @@
-"""Puts the attempts of a retried request on spans and counters.
+"""Records the attempts of a retried request on spans and counters.
 
-Mostly each attempt has a stock span of its own, which is kept until the attempt's fate is known.
-Where one stock span encloses them all, it stands for the last, and the others get spans of ours.
+Usually each attempt has a stock span of its own, which is kept open until we know whether a resend
+follows. So a failed attempt's span has its true end time, but is exported after the wait.
+
+Sometimes one stock span encloses all attempts: when OpenTelemetry's transport wrapper is outside a
+`RetryTransport`, or after requests followed a redirect or a challenge. That span then stands for
+the last attempt, and we add a span for each earlier one.
 """
 
 from __future__ import annotations
@@ -24,7 +28,7 @@ from .._telemetry import attributes, kept_spans, stock
 from .._telemetry.recorder import Recorder
 from .attempt import CHALLENGES, AnyAttempt
 
-# What an earlier attempt's span takes from the stock span, in either semantic convention.
+# The attributes that an added span copies from the stock span, in either semantic convention.
 _COPIED = (
     *("http.method", "http.request.method", "http.request.method_original", "user_agent.original"),
     *("server.address", "server.port", "network.peer.address", "network.peer.port"),
@@ -38,6 +42,8 @@ _RECORDING = Guard("recording an attempt")
 
 
 class AttemptSpans:
+    """Writes the resend count, delay and stop reason of one call's attempts to their spans."""
+
     #: The first attempt's stock span, if the call has no parent and so began a trace with it.
     root: SpanContext | None = None
     _kept: kept_spans.KeptSpan | None = None
@@ -54,7 +60,7 @@ class AttemptSpans:
 
     @contextmanager
     def in_first_trace(self) -> Iterator[None]:
-        """Without a parent, each attempt would begin a trace of its own."""
+        """Make the first attempt's span the parent, so that a resend begins no trace of its own."""
         assert self.root is not None
         token = context.attach(trace.set_span_in_context(trace.NonRecordingSpan(self.root)))
         try:
@@ -63,17 +69,21 @@ class AttemptSpans:
             context.detach(token)
 
     def begin(self) -> None:
-        """An attempt is about to be sent. Its stock span has just begun, or is about to."""
+        """Note an attempt's start time, and keep its stock span open if that has begun already."""
         self._start_time = time.time_ns()
         kept_spans.begin_attempt()
         self.keep_current()
 
     def end(self) -> None:
+        """Note the time at which the attempt's send ended."""
         self._end_time = time.time_ns()
 
     @_RECORDING
     def keep_current(self) -> None:
-        """Of a transport's several requests the last one counts, but not one made within it."""
+        """Keep the current stock span open, and release the previous one. Ignore child spans.
+
+        If a transport sends several requests, the last one's span stands for the attempt.
+        """
         span, kept = stock.current_span_of(self._library), self._kept
         if span is None or span is self._outside or (kept and _is_within(span, kept.span)):
             return
@@ -81,12 +91,14 @@ class AttemptSpans:
         self._kept = kept_spans.keep_open(span)
 
     def release(self) -> None:
+        """Let the stock span that is kept open end, if there is one."""
         kept, self._kept = self._kept, None
         if kept is not None:
             kept.release()
 
     @_RECORDING
     def record(self, number: int, attempt: AnyAttempt, is_last: bool) -> None:
+        """Record attempt `number` unless it is a first-time success, and then release its span."""
         try:
             if attempt.event is not None or number > 1:
                 self._record(number, attempt, is_last)
@@ -94,17 +106,19 @@ class AttemptSpans:
             self.release()
 
     def record_abandoned(self, number: int) -> None:
-        """Number the span of a resend that has no outcome, so that `report` knows it for one."""
+        """Set the resend count on an interrupted resend's span, for `report`, and release it."""
         with _RECORDING:
             if number > 1 and (span := self._stock_span()) is not None and span.is_recording():
                 span.set_attribute(attributes.RESEND_COUNT, number - 1)
         self.release()
 
     def _stock_span(self) -> Span | None:
+        """Return the stock span that is kept open, or else the one that encloses all attempts."""
         kept = self._kept
         return kept.span if kept else stock.span_of(self._library, self._request, self._outside)
 
     def _record(self, number: int, attempt: AnyAttempt, is_last: bool) -> None:
+        """Count a resend, and write the retry attributes to the stock span or to an added one."""
         event, kept = attempt.event, self._kept
         stop_reason = event.stop_reason if event else None
         found: dict[str, Scalar] = {}
@@ -130,12 +144,17 @@ class AttemptSpans:
                 _record_stop(span, attempt, stop_reason)
 
     def _count(self, outcome: str) -> None:
+        """Add one resend with this `outcome` to the `errenvelope.retries` counter."""
         profile = self._origin.profile(str(self._request.url))
         self._recorder.retry(self._origin.host, profile.name if profile else None, outcome)
 
     def _record_discarded(
         self, enclosing: Span, attempt: AnyAttempt, found: Mapping[str, Scalar]
     ) -> None:
+        """Add a span for a retried attempt that has no stock span, and count its failure.
+
+        The span gets the attributes in `found`, and is ended together with `enclosing`.
+        """
         span = self._start_span(enclosing, attempt) if enclosing.is_recording() else enclosing
         tracked, verdict = attempt.tracked, attempt.verdict
         if tracked is not None and verdict is not None:
@@ -157,10 +176,10 @@ class AttemptSpans:
             kept.release()
 
     def _start_span(self, enclosing: Span, attempt: AnyAttempt) -> Span:
-        """It stands beside the stock span. If that is a root, it goes beneath, into its trace."""
+        """Start a failed attempt's span as a sibling of `enclosing`, or as its child if a root."""
         theirs = _attributes_of(enclosing)
         ours = {key: theirs[key] for key in _COPIED if key in theirs}
-        # Of an exception, the type alone: its text quotes the URL, query and all.
+        # Only an exception's type is recorded, because its text quotes the URL with its query.
         kind = None if attempt.verdict else type(attempt.exception).__qualname__
         if attempt.verdict is not None:
             status = attempt.verdict.error.status
@@ -180,6 +199,7 @@ class AttemptSpans:
 
 
 def _record_stop(span: Span, attempt: AnyAttempt, reason: str) -> None:
+    """Write the stop reason to `span`. After a challenge, do so only if no request follows."""
     write = partial(span.set_attribute, attributes.RETRY_STOP_REASON, reason)
     # An auth handler may yet turn a challenge into a success on the same span.
     is_challenge = attempt.verdict is not None and attempt.verdict.error.status in CHALLENGES
@@ -191,7 +211,10 @@ def _record_stop(span: Span, attempt: AnyAttempt, reason: str) -> None:
 
 
 def _end_with_url(span: Span, enclosing: Span, sent_to: str, end_time: int) -> None:
-    """The URL is taken from the stock span, once the application's hooks have scrubbed it there."""
+    """Copy the URL from `enclosing` to `span`, with secrets masked, and end `span`.
+
+    This runs as `enclosing` ends, when the application's hooks have scrubbed the URL there.
+    """
     theirs = _attributes_of(enclosing)
     for key in _URLS:
         if key in theirs:
@@ -202,10 +225,11 @@ def _end_with_url(span: Span, enclosing: Span, sent_to: str, end_time: int) -> N
 
 
 def _is_within(span: Span, other: Span) -> bool:
+    """Return True if `span` is `other`, or a direct child of it."""
     return span is other or _parent_of(span) == other.get_span_context()
 
 
-# The API's spans can only be written to. The SDK's tell these two things as well.
+# The API's spans are write-only. The SDK's spans also expose their attributes and their parent.
 
 
 def _attributes_of(span: Span) -> Mapping[str, Scalar]:

@@ -16,7 +16,7 @@ _lock = threading.RLock()
 
 
 def _renew_lock() -> None:
-    """The thread that held the lock at a fork does not exist in the child."""
+    """Replace the lock in a forked child, where the thread that held it does not exist."""
     global _lock
     _lock = threading.RLock()
 
@@ -26,13 +26,13 @@ if hasattr(os, "register_at_fork"):
 
 
 class Table(Generic[V]):
-    """Forgets the entry that has gone longest without an update."""
+    """A dict of at most `MAX_ENTRIES`, which drops the entry that was updated longest ago."""
 
     def __init__(self) -> None:
         self.entries: dict[str, V] = {}
 
     def update(self, key: str, change: Callable[[V | None], V | None]) -> None:
-        """Replace an entry atomically. `None` stands for no entry."""
+        """Replace the entry atomically with `change(entry)`. None stands for no entry."""
         with _lock:
             value = change(self.entries.get(key))
             self.entries.pop(key, None)
@@ -46,6 +46,7 @@ class Table(Generic[V]):
             return self.entries.copy()
 
     def take_all(self) -> dict[str, V]:
+        """Empty the table, and return the entries that it had."""
         with _lock:
             taken, self.entries = self.entries, {}
         return taken
@@ -58,7 +59,7 @@ class Countdowns:
         self._ends: Table[float] = Table()
 
     def extend(self, name: str, seconds: float) -> None:
-        """Have it last at least this long from now."""
+        """Make the countdown `name` last at least `seconds` from now."""
         end = time.monotonic() + seconds
         self._ends.update(name, lambda earlier: max(end, earlier or end))
 
@@ -66,8 +67,10 @@ class Countdowns:
         self._ends.update(name, lambda _: None)
 
     def left(self, name: str) -> float:
+        """Return the seconds left of the countdown `name`, or 0."""
         end = self._ends.entries.get(name)
         return 0.0 if end is None else max(0.0, end - time.monotonic())
 
     def running(self) -> list[str]:
+        """Return the names of the countdowns that have not run out."""
         return [name for name in self._ends.copy() if self.left(name)]

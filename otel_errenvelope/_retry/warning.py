@@ -1,4 +1,4 @@
-"""The warning about a call that was given up on."""
+"""Logs the warning about a call that retrying gave up on."""
 
 from __future__ import annotations
 
@@ -16,12 +16,15 @@ from .table import Table
 _QUIET_SECONDS = 60
 _WORTH_A_WARNING = ("wait_too_long", "deadline", "budget_exhausted")
 
-# When each host was last warned of. It is kept per `Pacing`, so that `skip_waits()` starts afresh.
+# The time of each host's last warning, for each `Pacing`, so that `skip_waits()` starts afresh.
 _last_warned: WeakKeyDictionary[Pacing, Table[float]] = WeakKeyDictionary()
 
 
 def warn_of(event: RetryEvent, address: str, began: float, pacing: Pacing) -> None:
-    """Log that a call was given up on, at most once a minute for each host."""
+    """Log that a call was given up on, at most once a minute for each host.
+
+    A call that was never resent is logged only if it ran out of time or budget.
+    """
     if event.stop_reason == "client_closed" or not logger.accepts(logging.WARNING):
         return
     if event.attempt == 1 and event.stop_reason not in _WORTH_A_WARNING:
@@ -42,9 +45,10 @@ def warn_of(event: RetryEvent, address: str, began: float, pacing: Pacing) -> No
 
 
 def _takes_turn(address: str, began: float, pacing: Pacing) -> bool:
-    """Only a call that *began* well after the host's last warning gets one.
+    """Return True, and note the time, if the call began a minute after the host's last warning.
 
-    So the chain also ends when a handler ships from another thread, however long its call lasts.
+    A log handler may ship the warning by a call that fails too. Going by when a call *began* ends
+    that cycle, even if the handler sends from another thread and however long its call lasts.
     """
     is_due = False
 

@@ -98,6 +98,8 @@ async def test_a_mock_of_the_lowest_send_is_watched(http, closed_port):
 @only("requests")
 @pytest.mark.parametrize(("method", "reason"), [("POST", "unsafe"), ("GET", "sdk_retries")])
 async def test_what_responses_answers_is_watched(http, closed_port, method, reason):
+    """The `responses` library replaces `HTTPAdapter.send`, where our lowest hook is."""
+
     class Polling(http.module.adapters.HTTPAdapter):
         def send(self, request, **options):
             super().send(request, **options)

@@ -33,8 +33,8 @@ _NO_PERMISSION = (
 )
 _BAD_PASSWORD = "it refused the user name or password; correct them in the URL"
 _CLUSTER = "it is a node of a Redis Cluster; name a server that is not in cluster mode"
-#: By a part of the server's error, or of the name of its type. Within a script errors have no type
-#: of their own, and where redis-py does give one a type, it drops the code from the text.
+#: Keyed by words in an error's text or class name. Both are searched: errors within a script have
+#: no class of their own, and where redis-py does give one a class, it drops the code from the text.
 _REFUSALS = {
     "permission": _NO_PERMISSION,
     "can't access": _NO_PERMISSION,
@@ -51,7 +51,7 @@ _REFUSALS = {
 
 
 class StoreError(Exception):
-    """Its text is a problem and a remedy in our own words, so it holds no secret."""
+    """A store problem and its remedy, in our own words, so that the text holds no secret."""
 
 
 class _RedisConnection(Protocol):
@@ -63,11 +63,11 @@ class _RedisConnection(Protocol):
 
 
 class Connection:
-    """Connects at first use, and again after a failure. For one thread at a time.
+    """A Redis connection for one thread, which connects at first use and again after a failure.
 
-    This is redis-py's `Connection`, not its `Redis` client. The client is what tracing libraries
-    wrap, and opentelemetry-instrumentation-redis long ignored suppression. The client also retries,
-    for many seconds.
+    This wraps redis-py's `Connection`, not its `Redis` client, so that its traffic makes no spans.
+    Tracing libraries wrap the client, and opentelemetry-instrumentation-redis long ignored
+    suppression. The client also retries, for many seconds.
     """
 
     def __init__(self, url: str) -> None:
@@ -75,7 +75,7 @@ class Connection:
         try:
             redis = importlib.import_module("redis")
             is_too_old = redis.VERSION[0] < 5
-        except (ImportError, AttributeError):  # The second is some other module of that name.
+        except (ImportError, AttributeError):  # AttributeError: another module is named `redis`.
             raise StoreError("redis-py is not installed; run: pip install redis") from None
         if is_too_old:
             raise StoreError("redis-py is too old; run: pip install 'redis>=5'")
@@ -93,6 +93,7 @@ class Connection:
         self.channel = f"errenvelope:notices:{options.get('db', 0)}"
 
     def call(self, *command: str | float) -> object:
+        """Send a Redis command, and return its reply."""
         self.send(*command)
         return self.read()
 
@@ -104,25 +105,30 @@ class Connection:
         return self._redis.read_response()
 
     def can_read(self, seconds: float) -> bool:
+        """Wait up to `seconds` for data from Redis, and return True if there is some."""
         return self._redis.can_read(seconds)
 
     def close(self) -> None:
-        """In a forked child, redis-py leaves the parent's end of the connection open."""
+        """Disconnect, ignoring errors. In a forked child, the parent's end stays open."""
         with suppress(Exception):
             self._redis.disconnect()
 
     def _log_in(self, connection: _RedisConnection) -> None:
+        """Run redis-py's handshake on a new socket, unless the process has forked meanwhile."""
         self._require_own_process()
         connection.on_connect()
 
     def _require_own_process(self) -> None:
-        """Under gevent, a greenlet that was connecting at a fork goes on in both processes."""
+        """Raise in a forked child. Under gevent, a connecting greenlet runs on in both."""
         if self._pid != os.getpid():
             raise StoreError("the connection belongs to the parent process")
 
 
 def problem_of(error: Exception) -> str:
-    """Never quotes the error, since both redis-py and the server may repeat a password in it."""
+    """Return a description of a store error and its remedy, for the user.
+
+    It never quotes `error`, since both redis-py and the server may repeat a password in it.
+    """
     if isinstance(error, StoreError):
         return str(error)
     from redis import exceptions

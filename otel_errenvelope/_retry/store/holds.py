@@ -15,7 +15,10 @@ _HASH_ROUNDS = 10_000
 
 
 class SharedHolds:
-    """`key` is a `pacing.hold_key`: an address, a space and a quick hash of the credentials."""
+    """The holds that this process has published, and those that it received from the store.
+
+    `key` is a `pacing.hold_key`: an address, a space and a quick hash of the credentials.
+    """
 
     def __init__(self) -> None:
         self._own = Countdowns()
@@ -23,23 +26,29 @@ class SharedHolds:
         self._held_addresses = Countdowns()
 
     def add_own(self, key: str, seconds: float) -> None:
+        """Remember a hold that this process publishes, for an hour at most."""
         self._own.extend(key, min(seconds, _MAX_SECONDS))
 
     def own_keys(self) -> list[str]:
+        """Return the keys of this process's holds that are still in force."""
         return self._own.running()
 
     def notice_of(self, key: str) -> Notice:
+        """Return the notice that publishes what is left of this process's hold on `key`."""
         return Notice(_name_in_store(key), self._own.left(key))
 
     def hear(self, notice: Notice) -> None:
+        """Remember a notice from the store, if it is a hold."""
         if notice.name.startswith(_HOLD):
             self._heard.extend(notice.name, notice.seconds)
             self._held_addresses.extend(_address(notice.name.removeprefix(_HOLD)), notice.seconds)
 
     def has_holds(self, address: str) -> bool:
+        """Return True if a received hold is in force at `address`, for any credential."""
         return self._held_addresses.left(address) > 0
 
     def held_for(self, key: str) -> float:
+        """Return the seconds left of the received hold on `key`, or 0."""
         # The slow hash is needed only while somebody is held at this address.
         if not self.has_holds(_address(key)):
             return 0.0
@@ -52,7 +61,10 @@ def _address(key: str) -> str:
 
 @lru_cache(maxsize=2 * MAX_ENTRIES)
 def _name_in_store(key: str) -> str:
-    """A credential may be a weak password, so testing a guess against this is made slow."""
+    """Return the name of a hold in Redis: its address, and 64 bits of PBKDF2-SHA256 of `key`.
+
+    The hash takes about 3 ms on purpose, because a credential may be a weak, guessable password.
+    """
     address = _address(key)
     salt = f"otel-errenvelope hold {address!a}".encode()
     digest = hashlib.pbkdf2_hmac("sha256", ascii(key).encode(), salt, _HASH_ROUNDS)

@@ -1,4 +1,9 @@
-"""One process's two threads, which do all of the store's I/O. One sends, and one listens."""
+"""The two threads that do all of a process's Redis I/O. One sends updates, and one listens.
+
+After a failure they reconnect at least every 2 s. The store counts as back, which is logged at
+INFO, only once writes work. Each `CatchUp` posts this process's holds again, so they survive an
+emptied Redis. A Redis user who may not subscribe gets holds by `CatchUp`, up to 2 s late.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +24,7 @@ from .outbox import CatchUp, Message, Outbox, UpdateBatch, is_in_event_loop
 from .script import Notice, ScriptResult, Update
 
 # All in seconds.
-#: How often an idle thread looks up, to report successes or to see that the link is closed.
+#: How often an idle thread wakes, to report successes or to see that the link is closed.
 _TICK = 1.0
 #: How often an idle connection is used, so that no firewall drops it and a dead one is noticed.
 _HEARTBEAT = 30.0
@@ -33,12 +38,12 @@ _FAILED_SUBSCRIPTIONS_TO_WARN = 3
 
 
 class Link:
-    """Never waits for Redis in the caller's thread, except briefly in `close`."""
+    """Runs the two threads. It never waits for Redis in a caller's thread, except in `close`."""
 
     def __init__(self, url: str, holds: SharedHolds, hear: Callable[[Notice], None]) -> None:
         self.pid = os.getpid()
         self.outbox = Outbox()
-        #: While it is false, calls do not turn to the store, and the sender tries to get it back.
+        #: While this is False, calls skip the store, and the sending thread tries to reconnect.
         self.is_up = True
         #: Set once the store has answered for the first time, or failed to.
         self.first_contact = threading.Event()
@@ -60,9 +65,9 @@ class Link:
         self._warning_lock = threading.RLock()
 
     def start(self, delay: float = 0) -> None:
-        """Connect after `delay`, or as soon as there is something to send.
+        """Start the sending thread, which connects after `delay` or at the first message.
 
-        What the threads need is imported in the caller's thread. A fork in the middle of another
+        The modules that the threads need are imported in the caller's thread. A fork during another
         thread's import would leave that module locked in the child, for the application too.
         """
         try:
@@ -72,17 +77,18 @@ class Link:
             self.fail(str(error))
 
     def send(self, message: Message) -> bool:
-        """Whether it is on its way."""
+        """Queue `message`. Return False if the store is down, the link closed or the queue full."""
         self._has_news = True
         return self.is_up and not self._is_closed and self.outbox.put(message)
 
     def fail(self, problem: str) -> None:
+        """Mark the store as down, and warn of `problem`."""
         self.is_up = False
         self._warn(problem, "Until it is back, this process has its own retry budget and holds.")
         self.first_contact.set()
 
     def close(self) -> None:
-        """A job that got a stated wait as its last act still gets a moment to pass that on."""
+        """Stop the threads. Wait briefly for queued messages, such as a job's last hold, to go."""
         self._is_closed = True
         self._closing.set()
         self.outbox.wake()
@@ -90,7 +96,7 @@ class Link:
             self._sender_ended.wait(_LONGEST_CLOSE)
 
     def abandon(self) -> None:
-        """In a forked child. It takes no lock, since a thread that is gone may have held it.
+        """Close the link in a forked child, without taking a lock that a lost thread may hold.
 
         Under gevent the threads are greenlets, which do live on in the child. They must not read
         what Redis sends to the parent.
@@ -111,6 +117,10 @@ class Link:
             raise StoreError("no thread could be started; allow this process two more") from None
 
     def _send_until_closed(self, delay: float) -> None:
+        """Run the sending thread: deliver the outbox's batches, and reconnect after failures.
+
+        It also starts the listening thread, once the store has answered.
+        """
         connection, pauses = self._connections[0], _pauses()
         catch_up_at, wait, is_listening = 0.0, delay, False
         while True:
@@ -145,6 +155,10 @@ class Link:
         self._sender_ended.set()
 
     def _deliver(self, connection: Connection, batch: UpdateBatch) -> None:
+        """Send `batch` to Redis, and hand out the notices and tokens in the reply.
+
+        If the store was down, first test it with real writes, and mark it as up if all goes well.
+        """
         update = batch.update
         is_recovering = update.wants_notices and not self.is_up
         if is_recovering:
@@ -166,7 +180,7 @@ class Link:
         self.first_contact.set()
 
     def _try_out(self, connection: Connection) -> None:
-        """Raise unless real updates work, and above all those that failed.
+        """Raise unless Redis accepts real updates, including the kinds that failed before.
 
         A catch-up proves too little, since it names one key and may add nothing to it. So it passes
         on a cluster, on a server that is out of memory, and for a user with too few rights.
@@ -175,6 +189,7 @@ class Link:
         script.try_out(connection, self._failed_hosts, notices)
 
     def _run(self, connection: Connection, update: Update) -> ScriptResult:
+        """Run the script for `update`, and once more if a working connection was dropped."""
         from redis import exceptions
 
         try:
@@ -187,6 +202,7 @@ class Link:
         return script.run(connection, update)
 
     def _listen_until_closed(self) -> None:
+        """Run the listening thread: subscribe to the notices, and again after each failure."""
         connection, pauses = self._connections[1], _pauses()
         failures = 0
         while not self._is_closed:
@@ -197,7 +213,7 @@ class Link:
                     self.outbox.put(CatchUp())
                     self._listen(connection)
             except Exception as error:
-                # The sender fetches what we miss. It also finds out if the whole store is down.
+                # The sending thread then fetches missed notices, or finds that the store is down.
                 self.outbox.put(CatchUp())
                 failures += 1
                 if failures >= _FAILED_SUBSCRIPTIONS_TO_WARN:
@@ -206,6 +222,7 @@ class Link:
             self._closing.wait(next(pauses))
 
     def _listen(self, connection: Connection) -> None:
+        """Pass on published notices until the link is closed. Ping Redis if the channel is idle."""
         ping_at = time.monotonic() + _HEARTBEAT
         while not self._is_closed:
             if not connection.can_read(_TICK):
@@ -218,6 +235,7 @@ class Link:
             ping_at = time.monotonic() + _HEARTBEAT
 
     def _warn(self, problem: str, consequence: str) -> None:
+        """Log that the store cannot be used, once for each outage, and without its password."""
         if self._is_closed:
             return
         with self._warning_lock:
@@ -232,6 +250,7 @@ class Link:
 
 
 def _pauses() -> Iterator[float]:
+    """Yield the seconds to wait between attempts to reconnect, doubling up to a limit."""
     pause = _FIRST_PAUSE
     while True:
         yield pause

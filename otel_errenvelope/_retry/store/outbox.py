@@ -1,4 +1,4 @@
-"""What calls have to tell the store, until the sending thread takes it, and the way back."""
+"""The queue of messages from calls to the sending thread, and the replies to their withdrawals."""
 
 from __future__ import annotations
 
@@ -19,15 +19,16 @@ _MAX_MESSAGES = 10_000
 
 
 class TokenReply:
-    """Carries the store's answer to a caller: a thread, or a task of either kind."""
+    """Carries the answer to a `Withdrawal` to the waiting thread, asyncio task or trio task."""
 
     def __init__(self) -> None:
-        #: Whether a token was granted. `None` means that the store did not say.
+        #: Whether a token was granted. None means that the store gave no answer.
         self.granted: bool | None = None
         self._given = threading.Event()
         self._wake_task: Callable[[], object] | None = None
 
     def give(self, granted: bool | None) -> None:
+        """Set the answer, and wake the thread or task that waits for it."""
         self.granted = granted
         self._given.set()
         if self._wake_task:
@@ -35,11 +36,12 @@ class TokenReply:
                 self._wake_task()
 
     def wait(self, seconds: float) -> bool:
-        """Whether it was given in time."""
+        """Wait up to `seconds` for the answer, and return True if it came."""
         self._given.wait(seconds)
         return self._given.is_set()
 
     async def wait_async(self, seconds: float) -> bool:
+        """Do what `wait` does, in an asyncio or trio task."""
         if _is_in_asyncio_task() or "trio" not in sys.modules:
             await self._wait_in_asyncio(seconds)
         else:
@@ -99,6 +101,7 @@ class UpdateBatch:
     hold_keys: set[str] = field(default_factory=set)
 
     def add(self, message: Message) -> None:
+        """Merge `message` into the batch."""
         match message:
             case Withdrawal(host):
                 self.update.budgets[host].wanted += 1
@@ -115,22 +118,22 @@ class UpdateBatch:
 
 
 class Outbox:
-    """Any thread puts, and one takes.
+    """A bounded queue of messages, which any thread fills and the sending thread empties.
 
-    This is no `queue.SimpleQueue`, because on Python 3.10 its `get` can overrun a short timeout
-    and then wait for ever.
+    It is not a `queue.SimpleQueue`, because on Python 3.10 that class's `get` can overrun a short
+    timeout and then wait for ever.
     """
 
     def __init__(self) -> None:
         self._messages: deque[Message] = deque()
-        #: Released when there is a reason to look. Unlike setting an `Event`, that cannot block.
+        #: Released to wake the sending thread. Unlike setting an `Event`, that cannot block.
         self._signal = threading.Lock()
         self._signal.acquire()
-        #: By host: how many calls succeeded at once, and when the first did.
+        #: By host: how many calls succeeded without a retry, and when the first did.
         self._successes: Table[tuple[int, float]] = Table()
 
     def put(self, message: Message) -> bool:
-        """Whether there was room. It never waits."""
+        """Queue `message` without waiting. Return False if the queue is full."""
         has_room = len(self._messages) < _MAX_MESSAGES
         if has_room:
             self._messages.append(message)
@@ -138,11 +141,12 @@ class Outbox:
         return has_room
 
     def wake(self) -> None:
+        """End the sending thread's wait in `take`."""
         with suppress(RuntimeError):  # It is released already.
             self._signal.release()
 
     def count_success(self, host: str) -> int:
-        """The count so far. It wakes no thread, and goes with the next batch."""
+        """Count a success for the next batch, waking no thread. Return the host's count so far."""
         count = 0
 
         def add_one(counted: tuple[int, float] | None) -> tuple[int, float]:
@@ -155,7 +159,7 @@ class Outbox:
         return count
 
     def take(self, seconds: float) -> UpdateBatch:
-        """All that is there, after waiting up to this long for a message."""
+        """Wait up to `seconds` for a message. Remove and return all that is queued, as a batch."""
         batch = UpdateBatch()
         self._signal.acquire(timeout=seconds)
         for _ in range(len(self._messages)):
@@ -167,6 +171,7 @@ class Outbox:
 
 
 def is_in_event_loop() -> bool:
+    """Return True if this thread is running an asyncio or trio event loop."""
     if asyncio := sys.modules.get("asyncio"):
         with suppress(RuntimeError):
             asyncio.get_running_loop()
@@ -179,7 +184,7 @@ def is_in_event_loop() -> bool:
 
 
 def _is_in_asyncio_task() -> bool:
-    """A running asyncio loop proves nothing, since trio can run as its guest."""
+    """Return True in an asyncio task. A running loop is not enough: trio can be its guest."""
     asyncio = sys.modules.get("asyncio")
     try:
         return asyncio is not None and asyncio.current_task() is not None

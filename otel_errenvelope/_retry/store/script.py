@@ -1,9 +1,13 @@
-"""What is kept in Redis, and the one script that reads and changes it.
+"""The data in Redis, and the one Lua script that reads and changes it.
 
-A script is atomic, and goes by the server's clock. Only durations pass to and from it.
+The script is atomic, and uses the server's clock. Only durations pass to and from it. Workers on
+earlier releases use the same keys, so their names and formats must not change.
+
+A budget is one key for each host. It expires when the bucket is full again, within 200 s.
 
 A *notice* is a name that is in force for a while: a hold, or word that a host's budget is low. It
-is published for the workers that are listening, and kept in a sorted set for those that come later.
+is published on `errenvelope:notices:<database>` for the workers that are listening, and kept in a
+sorted set of up to 1,024 entries for those that come later.
 """
 
 from __future__ import annotations
@@ -105,7 +109,7 @@ class Notice(NamedTuple):
 
 @dataclass
 class BudgetChange:
-    """In tokens. What is given back is added before what is wanted is taken."""
+    """A change to one host's tokens. `returned` and `earned` are added before `wanted` is taken."""
 
     wanted: int = 0
     returned: float = 0
@@ -116,6 +120,8 @@ class BudgetChange:
 
 @dataclass
 class Update:
+    """The input of one run of the script: budget changes by host, and notices to post."""
+
     budgets: defaultdict[str, BudgetChange] = field(
         default_factory=lambda: defaultdict(BudgetChange)
     )
@@ -126,11 +132,12 @@ class Update:
 class ScriptResult(NamedTuple):
     #: The tokens taken, by host.
     granted: dict[str, int]
-    #: All that are in force, if they were wanted.
+    #: All notices in force, if the update had `wants_notices`.
     notices: list[Notice]
 
 
 def run(connection: Connection, update: Update) -> ScriptResult:
+    """Apply `update` in Redis, and return the granted tokens and the requested notices."""
     from redis.exceptions import NoScriptError
 
     keys = [_NOTICES_KEY, *(_BUDGET_KEY + host for host in update.budgets)]
@@ -163,7 +170,10 @@ def try_out(connection: Connection, hosts: Iterable[str], notices: list[Notice])
 
 
 def check(url: str) -> str | None:
-    """For `doctor`: what keeps the store from working and how to mend it. It holds no secret."""
+    """Test the store at `url`, for `doctor`. Return a problem and its remedy, or None if it works.
+
+    The text holds no secret.
+    """
     try:
         checked_store_url(url)
     except ValueError as error:
@@ -177,6 +187,7 @@ def check(url: str) -> str | None:
 
 
 def _use_every_command(connection: Connection) -> None:
+    """Use the Redis commands that workers need, so that a missing permission raises."""
     connection.call("PING")
     try_out(connection, [], [Notice(LOW_BUDGET + _TRIAL_HOST, 0)])
     connection.call("EVAL", "return 0", 0)
@@ -185,7 +196,7 @@ def _use_every_command(connection: Connection) -> None:
 
 
 def parse_notice(text: str) -> Notice | None:
-    """Anybody can publish on a channel, so what is no notice is passed over."""
+    """Parse "<milliseconds> <name>". Return None for other text, since anybody can publish."""
     ms, _, name = text.partition(" ")
     return Notice(name, int(ms) / 1000) if name and ms.isdecimal() and len(ms) < 10 else None
 

@@ -129,6 +129,27 @@ def test_a_workers_own_success_ends_a_refusal_at_once(join):
 
 
 def test_the_commands_that_the_manual_counts(redis, join, monkeypatch):
+    """Pins the commands behind the load that docs/fleet.md gives.
+
+    Commands were counted by `INFO commandstats`, those inside the script included, and CPU by
+    `INFO cpu`, for Redis 7.0 over loopback on a virtual core of an AMD EPYC:
+
+        heartbeat, every 30 s           2 requests, 5 commands, 0.05 ms and a PING
+        a token taken or returned       1 request,  4 commands, 0.08 ms
+        the same, on a low budget       1 request,  5 commands, 0.07 ms
+        a hold that is known already    1 request,  3 commands, 0.05 ms
+        a new hold, to 1,000 listeners  1 request,  8 commands, 13 ms
+
+    A low budget is announced every 5 s, at the cost of a new hold. For 1,000 workers that each make
+    10 calls a second:
+
+        all is well                                67 requests a second, 0.3% of a core
+        one call in 1,000 is retried               87 requests a second, 0.5%
+        a total outage                             1,067 requests a second, 8%
+        one `Retry-After` for all within a second  up to 25% for that second
+
+    In an outage the load follows the number of workers and failing hosts, not the rate of calls.
+    """
     monkeypatch.setattr(fleet, "_REFUSAL_LASTS", 30)
     worker = join()
     eventually(lambda: redis.admin.info("commandstats")["cmdstat_evalsha"]["calls"] == 2)
@@ -415,6 +436,7 @@ _FORK_IN_C = "(time.sleep(0.3) or __import__('ctypes').PyDLL(None).fork())"
     ],
 )
 def test_forked_children_share_with_their_parent(redis, first, fork, in_child):
+    """uWSGI forks in C, without Python's fork handlers, and gevent turns threads into greenlets."""
     if _PATCH in (first, in_child) and not find_spec("gevent"):
         pytest.skip("gevent is not installed")
     code = first + _PATIENT + _FORKS.replace("FORK()", fork).replace("IN_CHILD", in_child)
@@ -425,6 +447,7 @@ def test_forked_children_share_with_their_parent(redis, first, fork, in_child):
 
 
 def test_a_greenlet_that_was_connecting_at_a_fork_says_nothing_in_the_child(redis):
+    """Under gevent a greenlet survives a fork, unlike a thread."""
     if not find_spec("gevent"):
         pytest.skip("gevent is not installed")
     code = """
