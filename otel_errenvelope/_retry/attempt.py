@@ -81,14 +81,14 @@ class Attempt(Generic[ResponseT]):
     #: True while the attempt is being sent.
     is_open = False
     #: This loop comes from the `retry` setting, and an inner loop that code asked for took over.
-    has_yielded = False
+    is_left_to_inner_loop = False
     #: The request goes through a layer.
     is_layered = False
     #: A send bypassed the lowest hook, so there may have been others that we did not see.
     has_unhooked_sends = False
     #: An instrumentation hook saw the request go out, and has counted it.
-    has_met_hook = False
-    _was_retried_beneath = False
+    was_counted_by_hook = False
+    _was_retried_by_inner_loop = False
     _watched_library: str | None = None
 
     def __init__(
@@ -140,7 +140,7 @@ class Attempt(Generic[ResponseT]):
 
     def ended(self, call: AnyCall, exception: BaseException | None) -> None:
         """Record a finished call as a seen or an unseen send, here and in enclosing attempts."""
-        self.has_met_hook |= call.is_counted
+        self.was_counted_by_hook |= call.is_counted
         if call in self._calls:
             self.note_send(call.request, call.status, exception)
         elif call.is_send and call.request.method:
@@ -183,21 +183,21 @@ class Attempt(Generic[ResponseT]):
         if self.is_open and self.is_layered and not any(call.is_open for call in self._calls):
             self.unseen.append(Send.of(request, None, None))
 
-    def was_retried_beneath(self) -> bool:
+    def was_retried_by_inner_loop(self) -> bool:
         """Return True if an inner loop of ours has already retried this attempt's failure."""
         # A mock or a cache may hand out a result that an earlier call has marked.
         retried_at = getattr(self.exception or self.response, _RETRIED_AT, None)
         is_marked = isinstance(retried_at, float) and retried_at >= self._began
-        return self._was_retried_beneath or is_marked
+        return self._was_retried_by_inner_loop or is_marked
 
-    def tell_outer_loops(self) -> None:
+    def mark_as_retried(self) -> None:
         """Tell enclosing retry loops that this call was already retried.
 
         The response or exception is marked too, for a loop that we cannot reach, as when a layer
         sends a new request from another thread.
         """
         if self._outer is not None:
-            self._outer._was_retried_beneath = True
+            self._outer._was_retried_by_inner_loop = True
         with suppress(AttributeError):
             setattr(self.exception or self.response, _RETRIED_AT, time.perf_counter())
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import lru_cache
 
 from .. import _old_names, _state
 from .._config import Settings
@@ -55,11 +54,11 @@ class RetryConfig:
 
     def policy(self, settings: Settings) -> RetryPolicy:
         """Return the policy that the user passed, or else the one that `settings` describe."""
-        return self.own_policy or _policy_of(
+        return self.own_policy or RetryPolicy(
             settings.retry_max_attempts,
-            settings.retry_max_wait,
-            settings.retry_deadline,
-            settings.retry_share_rate_limits,
+            max_wait=settings.retry_max_wait,
+            deadline=settings.retry_deadline,
+            share_rate_limits=settings.retry_share_rate_limits,
         )
 
 
@@ -90,8 +89,3 @@ def _asked_by_setting(url: object) -> RetryConfig | None:
     # Exporters suppress instrumentation around their own traffic, which they retry themselves.
     is_asked = _state.settings().retries(str(url)) and is_instrumentation_enabled()
     return BY_SETTING if is_asked else None
-
-
-@lru_cache(maxsize=4)
-def _policy_of(max_attempts: int, max_wait: float, deadline: float, shares: bool) -> RetryPolicy:
-    return RetryPolicy(max_attempts, max_wait=max_wait, deadline=deadline, share_rate_limits=shares)

@@ -65,7 +65,9 @@ def jittered(stated: float, policy: RetryPolicy) -> float:
     return stated and stated + policy.random() * min(1.0, stated / 10)
 
 
-def ask(name: str, function: Callable[[RetryEvent], T] | None, event: RetryEvent) -> T | None:
+def run_callback(
+    name: str, function: Callable[[RetryEvent], T] | None, event: RetryEvent
+) -> T | None:
     """Return `function(event)` for the policy's callback `name`, or None if unset or it raises."""
     if function is not None:
         with Guard(f"running the retry policy's {name}", runs_users_code=True):
@@ -75,7 +77,7 @@ def ask(name: str, function: Callable[[RetryEvent], T] | None, event: RetryEvent
 
 def _is_retryable(event: RetryEvent, policy: RetryPolicy) -> bool:
     """Return the answer of the policy's `should_retry`, or else our own verdict."""
-    answer = ask("should_retry", policy.should_retry, event)
+    answer = run_callback("should_retry", policy.should_retry, event)
     if answer is not None:
         return bool(answer)
     return event.error is None or event.error.retryable
@@ -85,13 +87,13 @@ def _can_run_twice(situation: Situation, policy: RetryPolicy) -> bool:
     """Return True if a repeat is safe, by the policy's `is_safe` or else by our own rules."""
     if situation.delivery is Delivery.OTHER_WRITE:
         return False
-    answer = ask("is_safe", policy.is_safe, situation.event)
+    answer = run_callback("is_safe", policy.is_safe, situation.event)
     return situation.can_run_twice if answer is None else bool(answer)
 
 
 def _backoff(event: RetryEvent, policy: RetryPolicy) -> float:
     """Return the seconds from the policy's `backoff`, or else a random exponential backoff."""
-    answer = ask("backoff", policy.backoff, event)
+    answer = run_callback("backoff", policy.backoff, event)
     if isinstance(answer, int | float) and not math.isnan(answer):
         return max(0.0, answer)
     ceiling = min(policy.max_delay, policy.base_delay * 2.0 ** min(event.attempt - 1, 64))

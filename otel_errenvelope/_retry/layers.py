@@ -44,7 +44,7 @@ def is_own_failure(attempt: Attempt[ResponseT], sender: Sender[ResponseT]) -> bo
     *earlier, last = attempt.sends
     if last.method != sender.method or any(send.status not in CHALLENGES for send in earlier):
         return False
-    return _ended_attempt(last, attempt)
+    return _has_attempts_outcome(last, attempt)
 
 
 def other_write(
@@ -58,7 +58,7 @@ def other_write(
     if sender.is_plain:
         return None
     last = attempt.last_send
-    if last is not None and _ended_attempt(last, attempt):
+    if last is not None and _has_attempts_outcome(last, attempt):
         failure = last.exception and sender.client.failure(last.exception)
         suspects = [] if failure and not failure.may_have_run else [last]
     else:
@@ -83,7 +83,7 @@ def may_be_forwarded(send: Send, sender: Sender[ResponseT]) -> bool:
 
 def is_retried_elsewhere(attempt: Attempt[ResponseT], sender: Sender[ResponseT]) -> bool:
     """Return True if another layer has retried this failure, or is set up to."""
-    if attempt.was_retried_beneath():
+    if attempt.was_retried_by_inner_loop():
         return True
     exception, response = attempt.exception, attempt.response
     if exception is not None and response is not None:
@@ -106,7 +106,7 @@ def kept_keys(
     )
 
 
-def _ended_attempt(send: Send, attempt: AnyAttempt) -> bool:
+def _has_attempts_outcome(send: Send, attempt: AnyAttempt) -> bool:
     """Return True if the attempt's exception or status is the one that this send got."""
     if attempt.exception is not None:
         is_cause = any(each is send.exception for each in causes(attempt.exception))

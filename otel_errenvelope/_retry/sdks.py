@@ -105,8 +105,6 @@ _MARKS = (
     # trino/client.py.
     Mark(_AGENT, "Trino Python Client/"),
 )
-# What aiohttp-retry, and so Twilio's async client, puts in aiohttp's `trace_request_ctx`.
-_TRACE_KEYS = ("current_attempt",)
 
 
 def has_own_retries(method: str, url: str, headers: Mapping[str, object], client: object) -> bool:
@@ -126,5 +124,5 @@ def has_own_retries(method: str, url: str, headers: Mapping[str, object], client
 
 
 def is_retrying_context(trace_request_ctx: object) -> bool:
-    """Return True if aiohttp's `trace_request_ctx` shows that aiohttp-retry makes this call."""
-    return isinstance(trace_request_ctx, dict) and any(k in trace_request_ctx for k in _TRACE_KEYS)
+    """Return True if `trace_request_ctx` is from aiohttp-retry, as in Twilio's async client."""
+    return isinstance(trace_request_ctx, dict) and "current_attempt" in trace_request_ctx

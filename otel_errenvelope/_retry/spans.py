@@ -72,14 +72,14 @@ class AttemptSpans:
         """Note an attempt's start time, and keep its stock span open if that has begun already."""
         self._start_time = time.time_ns()
         kept_spans.begin_attempt()
-        self.keep_current()
+        self.keep_current_span()
 
     def end(self) -> None:
         """Note the time at which the attempt's send ended."""
         self._end_time = time.time_ns()
 
     @_RECORDING
-    def keep_current(self) -> None:
+    def keep_current_span(self) -> None:
         """Keep the current stock span open, and release the previous one. Ignore child spans.
 
         If a transport sends several requests, the last one's span stands for the attempt.
@@ -133,8 +133,8 @@ class AttemptSpans:
             return
         if kept is None and not is_last:
             # With neither a hook nor a span, nothing counts the last attempt, nor any success.
-            if attempt.has_met_hook or self._outside.get_span_context().is_valid:
-                self._record_discarded(span, attempt, found)
+            if attempt.was_counted_by_hook or self._outside.get_span_context().is_valid:
+                self._add_attempt_span(span, attempt, found)
             return
         if kept is not None and self.root is None and not self._outside.get_span_context().is_valid:
             self.root = span.get_span_context()
@@ -148,7 +148,7 @@ class AttemptSpans:
         profile = self._origin.profile(str(self._request.url))
         self._recorder.retry(self._origin.host, profile.name if profile else None, outcome)
 
-    def _record_discarded(
+    def _add_attempt_span(
         self, enclosing: Span, attempt: AnyAttempt, found: Mapping[str, Scalar]
     ) -> None:
         """Add a span for a retried attempt that has no stock span, and count its failure.
@@ -159,7 +159,7 @@ class AttemptSpans:
         tracked, verdict = attempt.tracked, attempt.verdict
         if tracked is not None and verdict is not None:
             self._recorder.annotate(span, verdict)
-            if not attempt.has_met_hook:
+            if not attempt.was_counted_by_hook:
                 head = tracked.head
                 self._recorder.traffic.count(head.url, head.status, head.headers.items(), None)
             tracked.count(self._recorder, span, verdict)

@@ -20,7 +20,7 @@ _WORTH_A_WARNING = ("wait_too_long", "deadline", "budget_exhausted")
 _last_warned: WeakKeyDictionary[Pacing, Table[float]] = WeakKeyDictionary()
 
 
-def warn_of(event: RetryEvent, address: str, began: float, pacing: Pacing) -> None:
+def log_give_up(event: RetryEvent, address: str, began: float, pacing: Pacing) -> None:
     """Log that a call was given up on, at most once a minute for each host.
 
     A call that was never resent is logged only if it ran out of time or budget.
@@ -29,7 +29,7 @@ def warn_of(event: RetryEvent, address: str, began: float, pacing: Pacing) -> No
         return
     if event.attempt == 1 and event.stop_reason not in _WORTH_A_WARNING:
         return
-    if not _takes_turn(address, began, pacing):
+    if not _claim_warning(address, began, pacing):
         return
     outcome = (
         described(event.error) if event.error else f"exception={type(event.exception).__name__}"
@@ -44,7 +44,7 @@ def warn_of(event: RetryEvent, address: str, began: float, pacing: Pacing) -> No
     )
 
 
-def _takes_turn(address: str, began: float, pacing: Pacing) -> bool:
+def _claim_warning(address: str, began: float, pacing: Pacing) -> bool:
     """Return True, and note the time, if the call began a minute after the host's last warning.
 
     A log handler may ship the warning by a call that fails too. Going by when a call *began* ends

@@ -34,7 +34,7 @@ class Fleet:
         self._low_hosts = Countdowns()
         self._refused_hosts = Countdowns()
         self._has_waited = False
-        self._link = Link(url, self._holds, self._hear)
+        self._link = Link(url, self._holds, self._on_notice)
 
     def start(self) -> None:
         """Start the threads that talk to Redis."""
@@ -49,7 +49,7 @@ class Fleet:
         """In a forked child, start new threads and connections, and keep the known notices."""
         inherited = self._link
         if inherited.pid != os.getpid():
-            link = self._link = Link(self._url, self._holds, self._hear)
+            link = self._link = Link(self._url, self._holds, self._on_notice)
             inherited.abandon()
             link.start(_DELAY_AFTER_FORK)
 
@@ -69,7 +69,7 @@ class Fleet:
         answer = TokenReply()
         if self._link.send(Withdrawal(host, answer)) and not answer.wait(PATIENCE):
             self._link.fail(TOO_SLOW)
-        return self._note(host, answer.granted)
+        return self._remember_refusal(host, answer.granted)
 
     async def withdraw_async(self, host: str) -> bool | None:
         """Do what `withdraw` does, without blocking the event loop."""
@@ -78,7 +78,7 @@ class Fleet:
         answer = TokenReply()
         if self._link.send(Withdrawal(host, answer)) and not await answer.wait_async(PATIENCE):
             self._link.fail(TOO_SLOW)
-        return self._note(host, answer.granted)
+        return self._remember_refusal(host, answer.granted)
 
     def deposit(self, host: str, retries: int) -> None:
         """Give back a successful call's tokens. With none, count it only if the budget is low."""
@@ -99,15 +99,15 @@ class Fleet:
         """Return the seconds left of a hold on `key` that came from the store, or 0."""
         return self._holds.held_for(key)
 
-    def _note(self, host: str, granted: bool | None) -> bool | None:
+    def _remember_refusal(self, host: str, granted: bool | None) -> bool | None:
         """Return `granted`, and remember a refusal so that Redis is not asked again at once."""
         if granted is False:
             self._refused_hosts.extend(host, _REFUSAL_LASTS)
         return granted
 
-    def _hear(self, notice: Notice) -> None:
+    def _on_notice(self, notice: Notice) -> None:
         """Apply a notice from the store: either a host's budget is low, or there is a hold."""
         if notice.name.startswith(LOW_BUDGET):
             self._low_hosts.extend(notice.name.removeprefix(LOW_BUDGET), notice.seconds)
         else:
-            self._holds.hear(notice)
+            self._holds.receive(notice)

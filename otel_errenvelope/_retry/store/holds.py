@@ -22,7 +22,7 @@ class SharedHolds:
 
     def __init__(self) -> None:
         self._own = Countdowns()
-        self._heard = Countdowns()
+        self._received = Countdowns()
         self._held_addresses = Countdowns()
 
     def add_own(self, key: str, seconds: float) -> None:
@@ -37,22 +37,18 @@ class SharedHolds:
         """Return the notice that publishes what is left of this process's hold on `key`."""
         return Notice(_name_in_store(key), self._own.left(key))
 
-    def hear(self, notice: Notice) -> None:
+    def receive(self, notice: Notice) -> None:
         """Remember a notice from the store, if it is a hold."""
         if notice.name.startswith(_HOLD):
-            self._heard.extend(notice.name, notice.seconds)
+            self._received.extend(notice.name, notice.seconds)
             self._held_addresses.extend(_address(notice.name.removeprefix(_HOLD)), notice.seconds)
-
-    def has_holds(self, address: str) -> bool:
-        """Return True if a received hold is in force at `address`, for any credential."""
-        return self._held_addresses.left(address) > 0
 
     def held_for(self, key: str) -> float:
         """Return the seconds left of the received hold on `key`, or 0."""
         # The slow hash is needed only while somebody is held at this address.
-        if not self.has_holds(_address(key)):
+        if not self._held_addresses.left(_address(key)):
             return 0.0
-        return self._heard.left(_name_in_store(key))
+        return self._received.left(_name_in_store(key))
 
 
 def _address(key: str) -> str:

@@ -40,7 +40,7 @@ _FAILED_SUBSCRIPTIONS_TO_WARN = 3
 class Link:
     """Runs the two threads. It never waits for Redis in a caller's thread, except in `close`."""
 
-    def __init__(self, url: str, holds: SharedHolds, hear: Callable[[Notice], None]) -> None:
+    def __init__(self, url: str, holds: SharedHolds, on_notice: Callable[[Notice], None]) -> None:
         self.pid = os.getpid()
         self.outbox = Outbox()
         #: While this is False, calls skip the store, and the sending thread tries to reconnect.
@@ -51,12 +51,12 @@ class Link:
         self._start_new_thread = _thread.start_new_thread
         self._url = url
         self._holds = holds
-        self._hear = hear
+        self._on_notice = on_notice
         self._connections: list[Connection] = []
         self._is_closed = False
         #: Ends the threads' pauses. They avoid `time.sleep`, which applications' tests patch.
         self._closing = threading.Event()
-        self._has_news = False
+        self._has_sent = False
         #: What could not be delivered since the store was last up.
         self._failed_hosts: set[str] = set()
         self._failed_hold_keys: set[str] = set()
@@ -78,7 +78,7 @@ class Link:
 
     def send(self, message: Message) -> bool:
         """Queue `message`. Return False if the store is down, the link closed or the queue full."""
-        self._has_news = True
+        self._has_sent = True
         return self.is_up and not self._is_closed and self.outbox.put(message)
 
     def fail(self, problem: str) -> None:
@@ -92,7 +92,7 @@ class Link:
         self._is_closed = True
         self._closing.set()
         self.outbox.wake()
-        if self._has_news and self.is_up and not is_in_event_loop():
+        if self._has_sent and self.is_up and not is_in_event_loop():
             self._sender_ended.wait(_LONGEST_CLOSE)
 
     def abandon(self) -> None:
@@ -168,7 +168,7 @@ class Link:
         update.notices = [self._holds.notice_of(key) for key in batch.hold_keys]
         granted, notices = self._run(connection, update)
         for notice in notices:
-            self._hear(notice)
+            self._on_notice(notice)
         for host, answer in batch.withdrawals:
             answer.give(granted[host] > 0)
             granted[host] -= 1
@@ -231,7 +231,7 @@ class Link:
                 connection.send("PING")
             match connection.read():
                 case ["message", _, str(text)] if notice := script.parse_notice(text):
-                    self._hear(notice)
+                    self._on_notice(notice)
             ping_at = time.monotonic() + _HEARTBEAT
 
     def _warn(self, problem: str, consequence: str) -> None:
