@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import binascii
 import re
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
 from urllib.parse import parse_qsl, unquote
 
 from .._model import HeaderPairs, VendorError
 from .._text import MAX_LENGTH
 
-_NAME = (
+_NAME = re.compile(
     r"(?i)^(?!.*(?:idempoten|page|next|continu|csrf)).*(?:auth|key|token|secret|passw|upload_id)"
 )
 _MAX_NAME = 64
+_USERINFO = re.compile(r"\w+://([^/?#]*)@")
 # Anything shorter, or without a digit, could as well be a word that a real code contains.
 _SECRET = r"(?=.*[0-9]).{8,}"
 # From this length, a password is not found in a code by chance.
@@ -24,7 +25,7 @@ _DISTINCTIVE = 9
 def credentials(url: str, header_pairs: HeaderPairs) -> list[str]:
     """List all that must not be echoed. A URL's userinfo is given as Basic credentials."""
     found = named_credentials(url, header_pairs)
-    if "@" in url and (userinfo := re.match(r"\w+://([^/?#]*)@", url)):
+    if userinfo := _USERINFO.match(url):
         token = binascii.b2a_base64(unquote(userinfo[1]).encode(errors="replace"), newline=False)
         found.append(f"Basic {token.decode()}")
     return found
@@ -36,11 +37,11 @@ def named_credentials(url: str, header_pairs: HeaderPairs) -> list[str]:
     return [
         value.decode("latin-1") if isinstance(value, bytes) else str(value)
         for name, value in pairs
-        if _is_credential(name[:_MAX_NAME])
+        if _NAME.search((name.decode("latin-1") if isinstance(name, bytes) else name)[:_MAX_NAME])
     ]
 
 
-def without_echoes(error: VendorError, sent: list[str]) -> VendorError:
+def without_echoes(error: VendorError, sent: Sequence[str]) -> VendorError:
     """Some vendors send a rejected key back, under a name that otherwise holds a code or an id."""
     values = (error.code, error.request_id, *error.details.values())
     if not any(is_echo(str(value), sent) for value in values):
@@ -53,18 +54,18 @@ def without_echoes(error: VendorError, sent: list[str]) -> VendorError:
     )
 
 
-def is_echo(text: str, sent: list[str]) -> bool:
+def is_echo(text: str, sent: Sequence[str]) -> bool:
     """Return True if `text` repeats a credential, as it was sent or decoded."""
     for credential in sent:
         scheme, _, token = credential.rpartition(" ")
-        if _shows(text, token) and re.match(_SECRET, token):
+        if _contains(text, token) and re.match(_SECRET, token):
             return True
-        if "basic" in scheme.lower() and _shows_basic(text, token):
+        if "basic" in scheme.lower() and _contains_basic(text, token):
             return True
     return False
 
 
-def _shows_basic(text: str, token: str) -> bool:
+def _contains_basic(text: str, token: str) -> bool:
     """Return True if `text` is a Basic token's password, or contains a distinctive part of it."""
     users, passwords = [], [token.rstrip("=")]
     for pair in _decoded(token):
@@ -74,10 +75,10 @@ def _shows_basic(text: str, token: str) -> bool:
     secrets = [each for each in (*users, *passwords) if re.match(_SECRET, each)]
     secrets += [each for each in passwords if len(each) >= _DISTINCTIVE]
     is_password = text in passwords or unquote(text) in passwords
-    return is_password or any(_shows(text, secret) for secret in secrets)
+    return is_password or any(_contains(text, secret) for secret in secrets)
 
 
-def _shows(text: str, secret: str) -> bool:
+def _contains(text: str, secret: str) -> bool:
     """Return True if `text` has the secret, also percent-encoded, or cut as a request id is."""
     cut = secret.partition(",")[0][:MAX_LENGTH]
     return secret in text or secret in (plain := unquote(text)) or cut in (text, plain)
@@ -90,8 +91,3 @@ def _decoded(token: str) -> tuple[str, ...]:
     except ValueError:
         return ()
     return data.decode("latin-1"), data.decode("utf-8", "replace")
-
-
-@lru_cache(maxsize=1024)
-def _is_credential(name: str | bytes) -> bool:
-    return re.search(_NAME, name.decode("latin-1") if isinstance(name, bytes) else name) is not None

@@ -26,7 +26,6 @@ from .fields import waits
 from .fields.codes import as_code, find_code, specific_code
 from .fields.envelope import UNKNOWN_REQUEST, Facts, RequestLine, Verdict, as_message, find_message
 from .fields.request_ids import as_request_id, find_request_id
-from .fields.waits import seconds
 from .in_2xx import hidden_failures
 from .in_2xx.successes import SuccessRule
 from .judging import blocks, refusals, verdicts
@@ -41,7 +40,6 @@ _LIST_HEADERS = frozenset({"ratelimit", "www-authenticate", "content-encoding"})
 _BROKE_OFF = Verdict(Category.SERVER, True, "the answer had begun, and no cause is given")
 _KEEP_POLLING = ("authorization_pending", "slow_down")
 _OAUTH_CODE = (Location(None, ("error",)),)
-_NOTHING_PARSED = ParsedError(None, None)
 _DECODING = Guard("decoding a response")
 
 
@@ -78,7 +76,7 @@ def read(
 
     `rules` are the tests for a failure inside a 2xx, from `successes.rules_for`.
     """
-    code, message = parsed or _NOTHING_PARSED
+    code, message = parsed or (None, None)
     with _DECODING:
         if status < 400 and not hidden_failures.may_be_in(rules, body.data):
             return None
@@ -91,13 +89,12 @@ def read(
         elif blocked := read_block(status, headers, document, body, limit, profile, request):
             undecoded = None if undecoded == "malformed" else undecoded  # We understood the page.
             return blocked._replace(undecoded=undecoded, arrived=body.problem is None)
-        facts = _facts(request, status, headers, document, profile, code, message)
+        facts = _gather_facts(request, status, headers, document, profile, code, message)
         if undecoded and _needs_no_body(facts, code, message):
             undecoded = None
         decoded = _judge(facts, profile, is_partial, undecoded, body.problem is None)
-        if has_more or (undecoded == "too_large" and refusals.is_too_long(headers, limit)):
-            return decoded._replace(was_refused=never)
-        return decoded
+        is_long = undecoded == "too_large" and refusals.is_too_long(headers, limit)
+        return decoded._replace(was_refused=never) if is_partial or has_more or is_long else decoded
     return _by_status_alone(status) if status >= 400 else None
 
 
@@ -116,7 +113,7 @@ def read_failure(
     That is an error event inside a stream, or the body that an SDK's exception carries.
     """
     with _DECODING:
-        facts = _facts(request, status, headers, document, profile, code, None)
+        facts = _gather_facts(request, status, headers, document, profile, code, None)
         facts.settled = settled
         if facts.status < 400 and facts.code is None:
             facts.if_unexplained = _BROKE_OFF
@@ -143,7 +140,7 @@ def read_block(
     if block is None:
         return None
     users = profile and profile.users
-    facts = _facts(request, status, headers, document, users, None, None)
+    facts = _gather_facts(request, status, headers, document, users, None, None)
     verdict = Verdict(block.category, False, "")
     if block.category is Category.RATE_LIMIT:
         facts.status = 429
@@ -168,9 +165,9 @@ def read_block(
 
 
 def header_request_id(headers: dict[str, str], profile: Profile | None) -> str | None:
-    facts = Facts(200, headers, None)
+    facts = Facts(200, headers, None, UNKNOWN_REQUEST)
     if profile is not None:
-        _apply(profile, facts)
+        _apply_profile(profile, facts)
     return facts.request_id or find_request_id(headers, [], None)
 
 
@@ -179,7 +176,7 @@ def _by_status_alone(status: int) -> DecodedError:
     return DecodedError(VendorError(status=status, retryable=retryable, category=category), rule)
 
 
-def _facts(
+def _gather_facts(
     request: RequestLine,
     status: int,
     headers: dict[str, str],
@@ -189,14 +186,13 @@ def _facts(
     message: str | None,
 ) -> Facts:
     """Each fact comes from the client library, or else the profile, or else the general rules."""
-    facts = Facts(status, headers, document)
-    facts.request = request
+    facts = Facts(status, headers, document, request)
     if status < 400:
         facts.status = embedded_status(facts.nodes) or status
     if code or message:
         facts.code, facts.message = _usable_code(code, facts, profile), as_message(message)
     if profile is not None:
-        _apply(profile, facts)
+        _apply_profile(profile, facts)
     facts.code = facts.code or find_code(facts.status, headers, facts.nodes)
     if not (profile and profile.users and profile.users.names_code(facts.code)):
         facts.code = specific_code(facts) or facts.code
@@ -242,14 +238,8 @@ def _judge(
         refined = hooks.refine(profile.hook, error, facts)
         if refined is not error:
             error, rule = refined, f"profile {profile.name}: hook {profile.hook}"
-    was_refused = (
-        never
-        if is_partial
-        else partial(
-            refusals.was_refused, facts, error.category, is_from_prose=verdict.is_from_prose
-        )
-    )
-    decoded = DecodedError(error, rule, undecoded, is_partial, arrived, was_refused)
+    refused = partial(refusals.was_refused, facts, error.category, verdict.is_from_prose)
+    decoded = DecodedError(error, rule, undecoded, is_partial, arrived, refused)
     if facts.code in _KEEP_POLLING and facts.code in values_at(_OAUTH_CODE, {}, facts.document):
         decoded = decoded._replace(is_device_poll=True)
     if profile is not None and profile.refusals:
@@ -266,7 +256,7 @@ def _usable_code(value: object, facts: Facts, profile: Profile | None) -> str | 
     return code if is_listed or code != str(facts.status) else None
 
 
-def _apply(profile: Profile, facts: Facts) -> None:
+def _apply_profile(profile: Profile, facts: Facts) -> None:
     """Fill in what the profile's locations find. For each fact, the first usable value wins."""
     headers, document = facts.headers, facts.document
     for value in values_at(profile.code, headers, document):
@@ -278,7 +268,8 @@ def _apply(profile: Profile, facts: Facts) -> None:
     for layer in profile.layers:
         for locations, unit in ((layer.retry_after_ms, 0.001), (layer.retry_after, 1.0)):
             for value in values_at(locations, headers, document):
-                facts.wait = seconds(value, headers, unit) if facts.wait is None else facts.wait
+                if facts.wait is None:
+                    facts.wait = waits.seconds(value, headers, unit)
     for key, locations in profile.details.items():
         for location in locations:
             for value in _details_at(location, headers, document):

@@ -56,7 +56,7 @@ def readers_for(headers: tuple[str, ...], profile: Profile | None) -> list[Reade
         found = (each for each in layer.rate_limits if each.header in headers)
         own += [each for each in found if said.isdisjoint((each.name, each.header))]
     taken = {each.header for each in own}
-    general = filter(None, (_by_name(header) for header in headers if header not in taken))
+    general = filter(None, (_rule_from_name(header) for header in headers if header not in taken))
     readers: list[Reader] = [partial(_READERS[each.form], each) for each in (*own, *general)]
     return [*readers, _read_draft] if "ratelimit" in headers else readers
 
@@ -75,7 +75,7 @@ def seconds_to_reset(reset: str, date: str | None, now: float) -> float | None:
     return 0 if waits.seconds(reset, {"date": formatdate(now - _LATE_ANSWER)}) else -1
 
 
-def _by_name(header: str) -> RateLimit | None:
+def _rule_from_name(header: str) -> RateLimit | None:
     """`x-ratelimit-remaining-tokens` goes with `x-ratelimit-limit-tokens`, and so on."""
     match = re.fullmatch(_REMAINING, header)
     if match is None:
@@ -91,7 +91,7 @@ def _read_remaining(rule: RateLimit, headers: dict[str, str]) -> list[RateLimitR
     if rule.name_header in headers and re.fullmatch(_NAME, headers[rule.name_header]):
         name = headers[rule.name_header]
     limit = _number(headers[rule.limit]) if rule.limit in headers else None
-    return _if_sound(name, _number(headers[rule.header]), limit, headers.get(rule.reset))
+    return _if_valid(name, _number(headers[rule.header]), limit, headers.get(rule.reset))
 
 
 def _read_used(rule: RateLimit, headers: dict[str, str]) -> list[RateLimitReading]:
@@ -99,7 +99,7 @@ def _read_used(rule: RateLimit, headers: dict[str, str]) -> list[RateLimitReadin
     if match is None:
         return []
     used, limit = int(match[1]), int(match[2])
-    return _if_sound(rule.name, max(0, limit - used), limit, headers.get(rule.reset))
+    return _if_valid(rule.name, max(0, limit - used), limit, headers.get(rule.reset))
 
 
 def _read_percent_used(rule: RateLimit, headers: dict[str, str]) -> list[RateLimitReading]:
@@ -121,7 +121,7 @@ def _read_draft(headers: dict[str, str]) -> list[RateLimitReading]:
         remaining = _number(found.get("r") or found.get("remaining") or "")
         limit = _number(found.get("limit") or policies.get(name, {}).get("q") or "")
         name = name if re.fullmatch(_NAME, name) else UNNAMED
-        readings += _if_sound(name, remaining, limit, found.get("t") or found.get("reset"))
+        readings += _if_valid(name, remaining, limit, found.get("t") or found.get("reset"))
     return readings
 
 
@@ -142,7 +142,7 @@ def _number(text: str) -> float | None:
     return number if 0 <= number < 2**53 else None
 
 
-def _if_sound(
+def _if_valid(
     name: str, remaining: float | None, limit: float | None, reset: str | None
 ) -> list[RateLimitReading]:
     if remaining is None or (limit is not None and (remaining > limit or limit == 0)):

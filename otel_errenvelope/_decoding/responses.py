@@ -49,6 +49,10 @@ class Head(NamedTuple):
     limit: int
 
     @property
+    def request(self) -> RequestLine:
+        return RequestLine(self.method, self.url)
+
+    @property
     def may_be_error(self) -> bool:
         """Whether the body as a whole can be an error. A successful stream's events may be too."""
         return self.status >= 400 or bool(self.rules) or self.batch is not None
@@ -90,7 +94,6 @@ def head_of(
             batch = origin.batch(target, status, profile)
     if rules:
         rules = [rule for rule in rules if not _lacks_header(rule, headers)]
-    limit = settings.max_body_bytes
     return Head(
         method,
         url,
@@ -102,7 +105,7 @@ def head_of(
         rules,
         batch,
         is_stream,
-        limit,
+        settings.max_body_bytes,
     )
 
 
@@ -141,13 +144,13 @@ def _decode_document(
         return _read(
             head, headers, body, head.rules, parsed if isinstance(parsed, ParsedError) else None
         )
-    if decoded := _read(head, headers, body, _rules_before_batch(head), None):
+    if decoded := _read(head, headers, body, _rules_before_batch(head)):
         return decoded
     if isinstance(parsed, ParsedResult):
         return decode_batch(head, batches.in_document(batch, parsed.document))
     if failed := batches.in_body(batch, headers, body, head.limit):
         return decode_batch(head, failed, body.problem)
-    return _read(head, headers, body, head.rules, None)
+    return _read(head, headers, body, head.rules)
 
 
 def _read(
@@ -155,11 +158,10 @@ def _read(
     headers: dict[str, str],
     body: Body,
     rules: Sequence[successes.SuccessRule],
-    parsed: ParsedError | None,
+    parsed: ParsedError | None = None,
 ) -> DecodedError | None:
-    request = RequestLine(head.method, head.url)
     return decoder.read(
-        head.status, headers, body, head.limit, head.profile, rules, parsed, request=request
+        head.status, headers, body, head.limit, head.profile, rules, parsed, request=head.request
     )
 
 
@@ -177,12 +179,11 @@ def decode_batch(
     if failed is None or head.batch is None:
         return None
     (status, code, document), counts, is_uniform, other_codes = failed
-    request = RequestLine(head.method, head.url)
     arguments = (status or head.status, head.headers, document, head.profile)
     settled = None
     if status is None and code is None and (category := head.batch.category):
         settled = Verdict(category, category in TRANSIENT, "the profile's category for this batch")
-    decoded = decoder.read_failure(*arguments, code=code, request=request, settled=settled)
+    decoded = decoder.read_failure(*arguments, code=code, request=head.request, settled=settled)
     error, rule = replace(decoded.error, status=head.status), decoded.rule
     if other_codes and decoded.is_expected:
         decoded = decoded._replace(is_expected=False)
@@ -205,9 +206,9 @@ def decode_batch(
 
 def decode_event(head: Head, event: streams.ErrorEvent) -> DecodedError:
     """The verdict on an error event inside a stream."""
-    request = RequestLine(head.method, head.url)
     arguments = (head.status, head.headers, event.document, head.profile)
-    return _without_echoes(head, decoder.read_failure(*arguments, code=event.code, request=request))
+    decoded = decoder.read_failure(*arguments, code=event.code, request=head.request)
+    return _without_echoes(head, decoded)
 
 
 def broken_stream(head: Head, cause: Cause) -> DecodedError:

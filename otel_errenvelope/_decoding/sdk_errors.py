@@ -6,18 +6,16 @@ own. Nothing here calls a method of either, or a property that might read a body
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
+from .._config import Settings
 from .._guard import causes
 from .._model import Body, DecodedError
 from . import decoder, streams
 from .bodies import documents
 from .credentials import credentials, without_echoes
 from .fields.envelope import RequestLine
-
-if TYPE_CHECKING:
-    from .._config import Settings
 
 _RESPONSE_NAMES = ("response", "raw_response", "http_response", "resp", "meta")
 _STATUS_NAMES = ("status_code", "http_status", "status", "code")
@@ -43,7 +41,7 @@ class _KeptResponse(NamedTuple):
     body: object
     url: str = ""
     #: The request's credentials, which the vendor may have echoed.
-    sent: tuple[str, ...] = ()
+    sent: Sequence[str] = ()
     #: The code, where the SDK has already picked it out.
     code: str | None = None
 
@@ -52,11 +50,11 @@ def error_in(exception: BaseException, settings: Settings) -> DecodedError | Non
     """The error in an SDK's exception or in one of its causes, or `None` if no vendor answered."""
     for cause in causes(exception):
         try:
-            answer = _answer_in(cause)
+            kept = _response_in(cause)
         except _ODD_VALUE_ERRORS:
             continue
-        if answer is not None:
-            return _decode(answer, type(cause).__module__, settings)
+        if kept is not None:
+            return _decode(kept, type(cause).__module__, settings)
     return None
 
 
@@ -76,13 +74,13 @@ def original_of(exception: BaseException) -> BaseException:
     """
     for _ in range(_MAX_TRANSLATIONS):
         original = exception.__context__
-        if original is None or not _retells(exception, original):
+        if original is None or not _is_translation(exception, original):
             break
         exception = original
     return exception
 
 
-def _retells(exception: BaseException, original: BaseException) -> bool:
+def _is_translation(exception: BaseException, original: BaseException) -> bool:
     try:
         response = attribute(exception, "response")
         # An httpx response that came through a transport has extensions, such as `http_version`.
@@ -90,7 +88,7 @@ def _retells(exception: BaseException, original: BaseException) -> bool:
             body = _stored_body(response)
             if body and body == _stored_body(attribute(original, "response")):
                 return True
-        elif response is not None or exception.__suppress_context__ or _answer_in(exception):
+        elif response is not None or exception.__suppress_context__ or _response_in(exception):
             return False
         return bool(_message(original)) and _message(original) in _message(exception)
     except _ODD_VALUE_ERRORS:
@@ -104,14 +102,14 @@ def _message(exception: BaseException) -> str:
     return repr(text) if isinstance(text, bytes) else text  # as a format string quotes it
 
 
-def _answer_in(exception: BaseException) -> _KeptResponse | None:
+def _response_in(exception: BaseException) -> _KeptResponse | None:
     for parsed in _values([exception], ("response", "last_response")):
         if isinstance(parsed, dict) and isinstance(parsed.get("Error"), dict):
-            return _answer_in_parsed(parsed)
+            return _response_in_dict(parsed)
         if isinstance(parsed, dict) and parsed.get("ok") is False:  # as tests of slack_sdk pass it
             return _KeptResponse(200, {}, parsed)
 
-    response = _response_of(exception)
+    response = _response_object(exception)
     holders = (response, exception)
     request = next(_values(holders, ["request"]), None)
     status = _status(response) or _status(exception)
@@ -126,10 +124,10 @@ def _answer_in(exception: BaseException) -> _KeptResponse | None:
     request = request or attribute(exception, "request_info")  # This is aiohttp's name for it.
     url = _url(exception, response, request)
     sent = credentials(url, _pairs(attribute(request, "headers")))
-    return _KeptResponse(status, _headers(holders), body or _fields(exception), url, tuple(sent))
+    return _KeptResponse(status, _headers(holders), body or _fields(exception), url, sent)
 
 
-def _answer_in_parsed(parsed: dict[str, object]) -> _KeptResponse:
+def _response_in_dict(parsed: dict[str, object]) -> _KeptResponse:
     """botocore's shape. An error from inside an event stream has no metadata."""
     metadata = parsed.get("ResponseMetadata")
     metadata = metadata if isinstance(metadata, dict) else {}
@@ -152,7 +150,7 @@ def _stands_for_response(exception: BaseException, request: object) -> bool:
     return request is None and not _SIGNS_OF_RESPONSE.isdisjoint(dir(exception))
 
 
-def _response_of(exception: BaseException) -> object:
+def _response_object(exception: BaseException) -> object:
     candidates = (*_values([exception], _RESPONSE_NAMES), *exception.args)
     for candidate in candidates:
         if not isinstance(candidate, BaseException) and _status(candidate):
@@ -229,8 +227,8 @@ def _url(exception: BaseException, response: object, request: object) -> str:
     return f"{scheme}://{host}:{port}/" if scheme and host and port else ""
 
 
-def _decode(answer: _KeptResponse, module: str, settings: Settings) -> DecodedError | None:
-    status, headers, document, url, sent, code = answer
+def _decode(kept: _KeptResponse, module: str, settings: Settings) -> DecodedError | None:
+    status, headers, document, url, sent, code = kept
     body, limit = Body(), settings.max_body_bytes
     if isinstance(document, bytes | str):
         start = document[: limit + 1]
@@ -253,7 +251,7 @@ def _decode(answer: _KeptResponse, module: str, settings: Settings) -> DecodedEr
         decoded = decoder.read_failure(
             status, headers, document, profile, code=code, request=request
         )
-    return decoded._replace(error=without_echoes(decoded.error, list(sent)))
+    return decoded._replace(error=without_echoes(decoded.error, sent))
 
 
 def _shows_failure(document: object) -> bool:

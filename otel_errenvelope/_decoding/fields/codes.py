@@ -75,11 +75,11 @@ def as_code(value: object, status: int) -> str | None:
         value = str(int(value))
     if not isinstance(value, str):
         return None
-    return _checked(value.strip()[: MAX_LENGTH + 1], status)
+    return _text_as_code(value.strip()[: MAX_LENGTH + 1], status)
 
 
 @lru_cache(maxsize=512)
-def _checked(text: str, status: int) -> str | None:
+def _text_as_code(text: str, status: int) -> str | None:
     first, comma, rest = text.partition(", ")
     if comma and rest.startswith(first):  # a header sent twice, and joined by the client
         text = first
@@ -87,8 +87,7 @@ def _checked(text: str, status: int) -> str | None:
         text = shape[1]
     elif text.startswith(("http://", "https://")):
         text = text.partition("?")[0]
-        page = text.rstrip("/").rpartition("/")[2]
-        if re.match(_STATUS_PAGE, text) or re.fullmatch(_OVERVIEW, page) or page == str(status):
+        if re.match(_STATUS_PAGE, text) or _is_general_page(text, status):
             return None
     if not _IDENTIFIER.fullmatch(text.rstrip("/")) or looks_random(text):
         return None
@@ -134,7 +133,7 @@ def find_code(status: int, headers: dict[str, str], nodes: list[Node]) -> str | 
             or _in_nested_errors(status, nodes)
             or _from_error_header(status, headers)
         )
-    if len(nodes) > 1 and _is_broad(best):
+    if _is_broad(best):
         return _narrower(status, nodes, is_weak=best_rank >= _WEAK) or best
     return best
 
@@ -187,14 +186,14 @@ def _in_nested_errors(status: int, nodes: list[Node]) -> str | None:
 
 
 def _problem_type(value: str, status: int) -> str | None:
-    page = value.rstrip("/").rpartition("/")[2]
-    if (
-        page == str(status)
-        or re.fullmatch(_OVERVIEW, page)
-        or not re.fullmatch(_PROBLEM_TYPE, value)
-    ):
+    if _is_general_page(value, status) or not re.fullmatch(_PROBLEM_TYPE, value):
         return None
     return None if looks_random(value) else value[:MAX_LENGTH]
+
+
+def _is_general_page(uri: str, status: int) -> bool:
+    page = uri.rstrip("/").rpartition("/")[2]
+    return page == str(status) or re.fullmatch(_OVERVIEW, page) is not None
 
 
 def _with_inner_tags(tag: str, fields: dict[str, object]) -> str:

@@ -50,7 +50,6 @@ _NAME_KEYS = frozenset(
     {"type", "errortype", "status", "category", "errorclass", "title", "error", "reason"}
 )
 _TEXT_KEYS = frozenset({*MESSAGE_KEYS, "raw", "details", "smsg", "result"}) - {PLAIN_TEXT}
-_WORDY_KEYS = _NAME_KEYS | _TEXT_KEYS
 _MAX_OTHER_WORDS = 3
 _MAX_NAME = 100
 
@@ -80,7 +79,6 @@ class Facts:
     request_id: str | None = None
     message: str | None = None
     wait: float | None = None
-    request = UNKNOWN_REQUEST
     #: The verdict if nothing in the response explains the failure. By default, the status's.
     if_unexplained: Verdict | None = None
     #: The verdict of a block's sign or a batch's table. Only the user's profile can overrule it.
@@ -89,7 +87,10 @@ class Facts:
     is_block = False
     _nodes: list[Node] | None = None
 
-    def __init__(self, status: int, headers: dict[str, str], document: object) -> None:
+    def __init__(
+        self, status: int, headers: dict[str, str], document: object, request: RequestLine
+    ) -> None:
+        self.request = request
         self.http_status = status
         #: The status to judge by. A failure inside a 2xx may name one of its own.
         self.status = status
@@ -185,7 +186,7 @@ def other_words(facts: Facts) -> tuple[tuple[str, ...], str]:
     texts = [facts.message] if facts.message else []
     for _, fields, distance in facts.nodes:
         for key, value in fields.items():
-            if key not in _WORDY_KEYS or value is facts.message or type(value) is not str:
+            if value is facts.message or type(value) is not str:
                 continue
             if " " in value or not value.isascii():
                 # Inner objects mostly describe single fields, and quote them.

@@ -17,11 +17,11 @@ _BODY_RANKS = {
     **dict.fromkeys(("operationid", "transactionid", "referenceid", "eventid", "processid"), 55),
     **dict.fromkeys(("pspreference", "queryid", "guid", "transactid"), 55),
     **dict.fromkeys(("responseid", "traceidentifier", "errorreference", "supportcode"), 36),
+    **dict.fromkeys(("id", "instance"), 45),
 }
 # These keys also hold codes and the application's own ids, so the value must look generated.
 _AMBIGUOUS = frozenset({"errorid", "trace", "id", "instance", "guid", "responseid"})
 _ABOUT_THE_ERROR = ("", "error", "errors")
-_BODY_RANKS |= {"id": 45, "instance": 45}
 # Under the vendor's name, as in `acme_trace_id`; but not the caller's id, nor a pull request's.
 _PREFIXED = re.compile(
     r"(?!client|original|parent|pull|merge|payment|signature)\w+?(requestid|traceid|correlationid)"

@@ -27,12 +27,12 @@ _WAIT_KEY = re.compile(
     r"(?:retry(?:after|in|delay|at|wait)|tryagain(?:after|in)|backoff|wait(?:time)?"
     r"|secondstowait|secondsuntilretry|estimatedtime)(?:in)?(?:s|secs?|seconds|(ms|millis|milliseconds))?"
 )
-_RESET_KEY = (
+_RESET_KEY = re.compile(
     r"(?:ratelimit|limit|quota|timeto|timeuntil)?resets?(?:at|in|after|time|timestamp|delay)?"
     r"(?:in)?(?:seconds|ms)?"
 )
 _WAIT_HEADER = re.compile(r"-retry-?(?:after|in)(?:-seconds)?$")
-_RESET_HEADER = r"(?:limit|quota|throttl).{0,30}reset"
+_RESET_HEADER = re.compile(r"(?:limit|quota|throttl).{0,30}reset")
 # A vendor's own parameter, such as `acme-t`, is only a comment.
 _RATELIMIT_PARAMETER = r"(?<![\w.*-])(r|t|remaining|reset)=([0-9.]{1,20})"
 # In the JSON of a usage header. It is 0 for a limit that has room.
@@ -67,9 +67,6 @@ _MOMENT_IN_MESSAGE = (
     # A time with no zone is in one that we cannot know.
     r" ?(z\b|utc|gmt|[+-][0-9]{2}:?[0-9]{2})|([0-9]{13}|[0-9]{10})\b)"
 )
-# One of these is in every message that the patterns above can match. Looking for them first is
-# much quicker than those patterns are.
-_HINTS = (*_LEAD_INS, "to go", "later", "until", "access", "resume", "后")
 _MAX_RELAYED_HEADERS = 64
 
 
@@ -91,39 +88,31 @@ def stated_wait(headers: dict[str, str], nodes: list[Node]) -> float | None:
         return in_header
     if in_body is not None:
         return in_body
-    for name in filter(_is_wait_header, headers):
-        return seconds(headers[name], headers, 0.001 if name in _MS_HEADERS else 1)
+    for name, value in headers.items():
+        if name in _MS_HEADERS or _WAIT_HEADER.search(name):
+            return seconds(value, headers, 0.001 if name in _MS_HEADERS else 1)
     relayed = _relayed_headers(headers, nodes)
     return stated_wait(relayed, []) if relayed else None
 
 
 def in_message(message: str, headers: dict[str, str]) -> float | None:
     """A wait in words, as in "try again in 9m38s" or "retry after 2026-02-10T10:15:00Z"."""
-    wait, moment = _told_in(message)
-    # A moment that is already past says nothing of how long the limit lasts.
-    return wait if moment is None else seconds(moment, headers) or None
-
-
-def _told_in(message: str) -> tuple[float | None, str | None]:
-    """The length of the wait, or the moment at which it ends."""
     text = message.lower()
-    if not any(hint in text for hint in _HINTS):
-        return None, None
-    # `re` compiles these on first use, which many processes never make.
     if match := re.search(_WAIT_IN_MESSAGE, text) or re.search(_WAIT_BEFORE_ITS_WORDS, text):
         if match[1] is None:
-            return int(match[2]) * 3600.0 + int(match[3]) * 60 + int(match[4]), None
+            return int(match[2]) * 3600.0 + int(match[3]) * 60 + int(match[4])
         length = re.sub(r"\b(?:an?|one) ", "1 ", re.sub(r",| and\b", "", match[1]))
-        return seconds(length, {}), None
+        return seconds(length, {})
     if match := re.search(_MOMENT_IN_MESSAGE, text):
         day, clock, zone, epoch = match.groups()
         offset = f"{zone[:3]}:{zone[-2:]}" if zone and zone[0] in "+-" else "Z"
-        return None, epoch or f"{day}T{clock}{offset}"
+        # A moment that is already past says nothing of how long the limit lasts.
+        return seconds(epoch or f"{day}T{clock}{offset}", headers) or None
     if match := re.search(_BARE_WAIT_IN_MESSAGE, text):
-        return float(match[1]), None
+        return float(match[1])
     if match := re.search(_CHINESE_WAIT_IN_MESSAGE, text):
-        return float(match[1]) * _CHINESE_UNITS[match[2]], None
-    return None, None
+        return float(match[1]) * _CHINESE_UNITS[match[2]]
+    return None
 
 
 def until_reset(facts: Facts, *, surely_spent: bool = False) -> float | None:
@@ -139,7 +128,7 @@ def until_reset(facts: Facts, *, surely_spent: bool = False) -> float | None:
         if unknown and not surely_spent:
             return min(unknown)
     for _, fields, _ in nodes:
-        for key in filter(_is_reset_key, fields):
+        for key in filter(_RESET_KEY.fullmatch, fields):
             wait = seconds(fields[key], headers, 0.001 if key.endswith("ms") else 1)
             if wait is not None:
                 return wait
@@ -148,7 +137,8 @@ def until_reset(facts: Facts, *, surely_spent: bool = False) -> float | None:
 
 
 def limit_is_spent(headers: dict[str, str]) -> bool:
-    return any(seconds(headers[name], {}) == 0 for name in filter(_is_remaining_header, headers))
+    left = (value for name, value in headers.items() if "limit" in name and "remaining" in name)
+    return any(seconds(value, {}) == 0 for value in left)
 
 
 def _relayed_headers(headers: dict[str, str], nodes: list[Node]) -> dict[str, str]:
@@ -166,7 +156,7 @@ def _relayed_headers(headers: dict[str, str], nodes: list[Node]) -> dict[str, st
 def _resets(headers: dict[str, str]) -> tuple[list[float], list[float]]:
     """Resets of the spent limits, and of those that may be. A limit with room is not the cause."""
     limits = []
-    for name in filter(_is_reset_header, headers):
+    for name in filter(_RESET_HEADER.search, headers):
         if f"{name}-after" in headers:
             continue  # its relative twin needs no clock
         unit = 0.001 if name.endswith("-ms") else 1
@@ -188,22 +178,6 @@ def _unit_of(key: str) -> float:
     """Seconds per unit for a key that states a wait, else 0."""
     match = _WAIT_KEY.fullmatch(key)
     return 0 if match is None else 0.001 if match[1] else 1
-
-
-def _is_reset_key(key: str) -> bool:
-    return re.fullmatch(_RESET_KEY, key) is not None
-
-
-def _is_wait_header(name: str) -> bool:
-    return name in _MS_HEADERS or _WAIT_HEADER.search(name) is not None
-
-
-def _is_reset_header(name: str) -> bool:
-    return re.search(_RESET_HEADER, name) is not None
-
-
-def _is_remaining_header(name: str) -> bool:
-    return "limit" in name and "remaining" in name
 
 
 def seconds(value: object, headers: dict[str, str], unit: float = 1.0) -> float | None:

@@ -46,8 +46,8 @@ def is_exceeded_in(message: str | None) -> bool:
 def find(facts: Facts) -> Allowance | None:
     """The allowance that an error about a limit tells of."""
     message = facts.message or ""
-    if told := _in_message(message):
-        return told
+    if stated := _in_message(message):
+        return stated
     if "Request too large" in message or "request too large" in message:
         return _TOO_LARGE
     if facts.wait is not None:

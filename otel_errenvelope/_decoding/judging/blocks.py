@@ -163,7 +163,7 @@ def find(
     fields = document if isinstance(document, dict) else {}
     block = None
     if not (headers.keys().isdisjoint(_MARK_HEADERS) and fields.keys().isdisjoint(_MARK_FIELDS)):
-        block = _first(_MARKS, status, headers, fields, "")
+        block = _first_match(_MARKS, status, headers, fields, "")
     # Inside TLS a 407 is the vendor's own, unless it asks for a proxy's credentials.
     if status == 407 and ("proxy-authenticate" in headers or not url.startswith("https:")):
         return Block("a proxy", Category.UNAVAILABLE, block and block.code, None, "proxy")
@@ -172,11 +172,11 @@ def find(
         page = documents.page(body, headers, min(limit, _LONGEST_PAGE))
         # Akamai writes the punctuation of its reference as entities.
         page = page.replace("&#32;&#35;", " #").replace("&#46;", ".")
-        block = _first(_PAGES, status, headers, fields, page)
+        block = _first_match(_PAGES, status, headers, fields, page)
     return block
 
 
-def _first(
+def _first_match(
     signs: tuple[_Sign, ...],
     status: int,
     headers: dict[str, str],

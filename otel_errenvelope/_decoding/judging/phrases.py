@@ -94,7 +94,7 @@ class Reader:
                 skipped += _SENTENCE_GAP
             for phrase, listed in self._starting_with.get(word, ()):
                 length = len(phrase)
-                if length == 1 or words[index : index + length] == phrase:
+                if words[index : index + length] == phrase:
                     starts[listed] = starts.get(listed, 0) | 1 << (index + skipped)
                     ends[listed] = ends.get(listed, 0) | 1 << (index + skipped + length)
 
@@ -137,7 +137,5 @@ def _phrases_in(listed: str) -> Iterator[Sequence[str]]:
     for phrase in listed.split(","):
         if not phrase.isascii():
             yield list(phrase.strip())  # Chinese has no spaces, so each character is a word
-        elif "/" in phrase:
-            yield from product(*(word.split("/") for word in phrase.split()))
         else:
-            yield phrase.split()
+            yield from product(*(word.split("/") for word in phrase.split()))

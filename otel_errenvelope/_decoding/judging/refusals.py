@@ -27,7 +27,7 @@ _MAX_FIELDS = 64
 _LONGEST_REFUSAL = 8192
 
 
-def was_refused(facts: Facts, category: Category, *, is_from_prose: bool) -> bool:
+def was_refused(facts: Facts, category: Category, is_from_prose: bool) -> bool:
     # Prose can tell of a limit that was met halfway, so it needs a fitting status beside it.
     is_throttle = category is Category.RATE_LIMIT and (
         facts.http_status == 403 or not is_from_prose

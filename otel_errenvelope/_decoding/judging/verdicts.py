@@ -30,7 +30,7 @@ _TOO_LARGE = Verdict(Category.INVALID_REQUEST, False, "the request exceeds the w
 # https://www.rfc-editor.org/rfc/rfc8628#section-3.5
 _PENDING = Verdict(Category.AUTHENTICATION, True, "OAuth's device flow is waiting for the user")
 # A length of time in the message of any other error is seldom a wait.
-_MAY_TELL_OF_A_WAIT = frozenset({Category.RATE_LIMIT, Category.QUOTA, Category.BILLING})
+_CATEGORIES_WITH_WAITS = frozenset({Category.RATE_LIMIT, Category.QUOTA, Category.BILLING})
 
 
 def judge(facts: Facts, profile: Profile | None) -> tuple[Verdict, float | None]:
@@ -50,7 +50,7 @@ def judge(facts: Facts, profile: Profile | None) -> tuple[Verdict, float | None]
     if verdict.retryable and wait is not None and wait > HORIZON:
         category = Category.QUOTA if is_limit else verdict.category
         verdict = Verdict(category, False, "the stated wait is well over an hour")
-    elif not (verdict.retryable or is_limit or verdict.category in _MAY_TELL_OF_A_WAIT):
+    elif not (verdict.retryable or is_limit or verdict.category in _CATEGORIES_WITH_WAITS):
         wait = facts.wait
     if ruling and is_users:
         verdict = verdict._replace(category=ruling.category or verdict.category)
@@ -91,7 +91,7 @@ def _by_header(headers: dict[str, str], verdict: Verdict) -> Verdict:
 def is_expected(facts: Facts, profile: Profile) -> bool:
     """The first rule that says so, or says not, decides."""
     for rule in profile.rules:
-        if rule.is_expected is not None and _holds(rule, facts):
+        if rule.is_expected is not None and _matches(rule, facts):
             return rule.is_expected
     return False
 
@@ -101,14 +101,14 @@ def _profile_ruling(facts: Facts, profile: Profile | None) -> tuple[Ruling | Non
     for layer in profile.layers if profile else ():
         name = f"profile {profile and profile.name}"
         for rule in layer.rules:
-            if rule.ruling is not None and _holds(rule, facts):
+            if rule.ruling is not None and _matches(rule, facts):
                 return rule.ruling, f"{name}: the rule for {rule.description}", layer.is_users
         if facts.code is not None and facts.code in layer.codes:
             return layer.codes[facts.code], f"{name}: code {facts.code}", layer.is_users
     return None, "", False
 
 
-def _holds(rule: Rule, facts: Facts) -> bool:
+def _matches(rule: Rule, facts: Facts) -> bool:
     if facts.is_block and rule.is_expected and not (rule.codes or rule.phrases or rule.where):
         return False  # Whoever expects a 403 means the vendor's, and not a firewall's.
     statuses = rule.statuses
