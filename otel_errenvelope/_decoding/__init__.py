@@ -1,1 +1,1 @@
-"""Bytes to `VendorError`. Pure: no HTTP client and no OpenTelemetry is imported here."""
+"""Turns a response into a `VendorError`. It imports no HTTP client and no OpenTelemetry."""

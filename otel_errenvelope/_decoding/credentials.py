@@ -1,4 +1,4 @@
-"""The credentials that a request carries, in its headers and its query."""
+"""Finds a request's credentials, and removes them from an error in which the vendor echoes them."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _DISTINCTIVE = 9
 
 
 def credentials(url: str, header_pairs: HeaderPairs) -> list[str]:
-    """List all that must not be echoed. A URL's userinfo is given as Basic credentials."""
+    """List the secrets in a request's headers, query and URL userinfo (as Basic credentials)."""
     found = named_credentials(url, header_pairs)
     if userinfo := _USERINFO.match(url):
         token = binascii.b2a_base64(unquote(userinfo[1]).encode(errors="replace"), newline=False)
@@ -32,7 +32,10 @@ def credentials(url: str, header_pairs: HeaderPairs) -> list[str]:
 
 
 def named_credentials(url: str, header_pairs: HeaderPairs) -> list[str]:
-    """List the credentials in headers and query. The store's keys for holds are made of these."""
+    """List the values of headers and query parameters whose names suggest a credential.
+
+    The Redis keys of rate-limit holds are made from this list.
+    """
     pairs = [*header_pairs, *parse_qsl(url.partition("?")[2])] if "?" in url else header_pairs
     return [
         value.decode("latin-1") if isinstance(value, bytes) else str(value)
@@ -42,7 +45,10 @@ def named_credentials(url: str, header_pairs: HeaderPairs) -> list[str]:
 
 
 def without_echoes(error: VendorError, sent: Sequence[str]) -> VendorError:
-    """Some vendors send a rejected key back, under a name that otherwise holds a code or an id."""
+    """Return `error` without any code, request id or detail that repeats a credential in `sent`.
+
+    Some vendors send a rejected key back, in a field that otherwise has a code or an id.
+    """
     values = (error.code, error.request_id, *error.details.values())
     if not any(is_echo(str(value), sent) for value in values):
         return error

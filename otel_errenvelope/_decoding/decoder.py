@@ -1,4 +1,4 @@
-"""Puts the pieces together: status, headers and body in, one `DecodedError` out."""
+"""Decodes a status, headers and a body into a `DecodedError`, given the vendor's profile."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ _DECODING = Guard("decoding a response")
 
 
 def plain_headers(pairs: HeaderPairs) -> dict[str, str]:
-    """Lower-case names to bounded text, from str or bytes."""
+    """Return headers as a dict of text with lower-case names, limited in number and length."""
     headers: dict[str, str] = {}
     for raw_name, raw_value in pairs:
         if raw_value is None or len(raw_name) > _MAX_HEADER_NAME:
@@ -132,9 +132,10 @@ def read_block(
     profile: Profile | None,
     request: RequestLine,
 ) -> DecodedError | None:
-    """Decode an error that something in front of the vendor gave, or else return `None`.
+    """Decode an error from a CDN, firewall or proxy. Return `None` if the vendor itself answered.
 
-    The vendor did not write it, so of its profile only the user's part applies.
+    The vendor did not write such a response, so a built-in profile gives it only the vendor's name.
+    The user's own profile applies in full.
     """
     block = blocks.find(status, headers, document, body, limit, request.url)
     if block is None:
@@ -165,6 +166,7 @@ def read_block(
 
 
 def header_request_id(headers: dict[str, str], profile: Profile | None) -> str | None:
+    """Return the request id in `headers`, found by the profile or else by the general rules."""
     facts = Facts(200, headers, None, UNKNOWN_REQUEST)
     if profile is not None:
         _apply_profile(profile, facts)
@@ -172,6 +174,7 @@ def header_request_id(headers: dict[str, str], profile: Profile | None) -> str |
 
 
 def _by_status_alone(status: int) -> DecodedError:
+    """Build an error from the status only. It is the fallback when decoding raises."""
     category, retryable, rule, _ = by_status(status)
     return DecodedError(VendorError(status=status, retryable=retryable, category=category), rule)
 
@@ -185,7 +188,11 @@ def _gather_facts(
     code: str | None,
     message: str | None,
 ) -> Facts:
-    """Each fact comes from the client library, or else the profile, or else the general rules."""
+    """Collect a response's code, message, request id, wait and details.
+
+    Each comes from the client library (`code`, `message`), or else the profile, or else the general
+    rules.
+    """
     facts = Facts(status, headers, document, request)
     if status < 400:
         facts.status = embedded_status(facts.nodes) or status
@@ -206,7 +213,7 @@ def _gather_facts(
 
 
 def _needs_no_body(facts: Facts, code: str | None, message: str | None) -> bool:
-    """Whether the client library understood the body, or the whole of it is the code."""
+    """Return True if the client library parsed the body, or the whole body is just the code."""
     if message or (code and as_code(code, facts.status)):
         return True
     return facts.document == {documents.PLAIN_TEXT: facts.code}
@@ -219,6 +226,7 @@ def _judge(
     undecoded: Undecoded | None = None,
     arrived: bool = True,
 ) -> DecodedError:
+    """Build the `DecodedError` for `facts`: judge them, then apply the profile's hook."""
     verdict, wait = verdicts.judge(facts, profile)
     if is_partial:
         verdict = verdict._replace(retryable=False, rule="part of the request succeeded")
@@ -248,6 +256,7 @@ def _judge(
 
 
 def _usable_code(value: object, facts: Facts, profile: Profile | None) -> str | None:
+    """Return `value` as a code, or `None` if it is prose or only repeats the status."""
     # A code that the profile lists is one, even if it reads like prose or repeats the status.
     if profile is not None and isinstance(value, str) and value in profile.codes:
         return value
@@ -257,7 +266,7 @@ def _usable_code(value: object, facts: Facts, profile: Profile | None) -> str | 
 
 
 def _apply_profile(profile: Profile, facts: Facts) -> None:
-    """Fill in what the profile's locations find. For each fact, the first usable value wins."""
+    """Fill in `facts` from the profile's locations. For each fact, the first usable value wins."""
     headers, document = facts.headers, facts.document
     for value in values_at(profile.code, headers, document):
         facts.code = facts.code or _usable_code(value, facts, profile)
@@ -278,7 +287,7 @@ def _apply_profile(profile: Profile, facts: Facts) -> None:
 
 
 def _details_at(location: Location, headers: dict[str, str], document: object) -> list[object]:
-    """A last step of `*` joins the strings of a list, since a detail is one value."""
+    """Return the values of a detail at `location`. A last step of `*` joins a list's strings."""
     if "loc" in location.path and _names_unknown_field(location, document):
         return []
     if location.path[-1:] != ("*",):
@@ -292,7 +301,9 @@ def _details_at(location: Location, headers: dict[str, str], document: object) -
 
 
 def _names_unknown_field(location: Location, document: object) -> bool:
-    """Pydantic's `loc` names a field of the API's, except in its error about a key that is none.
+    """Return True if `location` is in the `loc` of a Pydantic error about an unknown key.
+
+    That `loc` repeats the caller's input, where any other names one of the API's fields.
 
     https://docs.pydantic.dev/latest/errors/validation_errors/#extra_forbidden
     """

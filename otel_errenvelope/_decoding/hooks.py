@@ -1,4 +1,4 @@
-"""Runs the Python function that a profile may name for what data cannot say."""
+"""Runs a profile's hook: a Python function for rules that TOML cannot express."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ Hook = Callable[[VendorError, Mapping[str, str], object], VendorError | None]
 
 
 def resolve(name: str) -> Hook:
+    """Import and return the function that `name` gives as `module:function`, or raise."""
     hook: Hook = resolve_name(name)
     if not callable(hook):
         raise TypeError(f"{name} is not callable")
@@ -26,6 +27,7 @@ def resolve(name: str) -> Hook:
 
 @lru_cache(maxsize=256)
 def _resolved(name: str) -> Hook | None:
+    """Return the hook called `name`, or warn once and return `None` if it cannot be loaded."""
     # On first use, not at start-up: importing the application early can upset its own set-up.
     try:
         return resolve(name)
@@ -35,9 +37,12 @@ def _resolved(name: str) -> Hook | None:
 
 
 def refine(name: str, error: VendorError, facts: Facts) -> VendorError:
-    """The hook's answer, made fit for a span; or `error`, if it has none or fails."""
+    """Run the hook called `name` on `error`, and return its result with values fit for a span.
+
+    Return `error` itself if the hook changes nothing or raises.
+    """
     headers = facts.headers
-    # A hook is written for the vendor's envelope, so its failure on a firewall's page is no fault.
+    # A hook expects the vendor's envelope, so its failure on a firewall's page is not logged.
     guard = Guard(f"running the profile hook {name}", runs_users_code=True)
     with suppress(Exception) if facts.is_block else guard:
         hook = _resolved(name)

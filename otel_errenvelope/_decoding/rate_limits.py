@@ -23,17 +23,19 @@ _USED = r"([0-9]{1,15})/([0-9]{1,15})"
 _MAX_POLICIES = 8
 # A vendor may work out the reset as the request comes in, and take a while to answer.
 _LATE_ANSWER = 30
-# No duration is written with this many characters, and every moment is.
+# A reset of at least this many characters is a timestamp. A duration is shorter.
 _LENGTH_OF_MOMENT = 10
 # The years 2001 to 2286. A `Date` outside them comes from no working clock.
 _EARLIEST, _LATEST = 1e9, 1e10
 
 
 class RateLimitReading(NamedTuple):
+    """The state of one rate limit, as one response reported it."""
+
     name: str
     remaining: float
     limit: float | None
-    #: As the header has it. Few readings are ever asked for `seconds_to_reset`.
+    #: The header's text. `seconds_to_reset` parses it, for the few readings that need that.
     reset: str | None = None
 
 
@@ -42,14 +44,18 @@ Reader = Callable[[dict[str, str]], "list[RateLimitReading]"]
 
 
 def is_wanted(header: str, profile: Profile | None) -> bool:
-    """Whether a header, in lower case, may tell of a limit."""
+    """Return True if the lower-case header name may be needed to read a rate limit."""
     if "ratelimit" in header or "rate-limit" in header or header == "date":
         return True
     return profile is not None and any(header in each.headers for each in profile.rate_limits)
 
 
 def readers_for(headers: tuple[str, ...], profile: Profile | None) -> list[Reader]:
-    """How to read a response that has these headers. A vendor sends the same ones each time."""
+    """Return a `Reader` for each rate limit in a response that has these header names.
+
+    The profile's rules come first. A vendor sends the same names each time, so the caller can reuse
+    the list.
+    """
     own: list[RateLimit] = []
     for layer in profile.layers if profile else ():
         said = {word for each in own for word in (each.name, each.header)}
@@ -62,7 +68,7 @@ def readers_for(headers: tuple[str, ...], profile: Profile | None) -> list[Reade
 
 
 def seconds_to_reset(reset: str, date: str | None, now: float) -> float | None:
-    """Return the time until a reset, by the server's clock if `date` is sound, else by `now`.
+    """Return the time until a reset, by the server's clock if `date` is valid, else by `now`.
 
     It is negative for a reset that was long past when the response came, as from a cache.
     """
@@ -76,7 +82,10 @@ def seconds_to_reset(reset: str, date: str | None, now: float) -> float | None:
 
 
 def _rule_from_name(header: str) -> RateLimit | None:
-    """`x-ratelimit-remaining-tokens` goes with `x-ratelimit-limit-tokens`, and so on."""
+    """Build the rule for a header such as `x-ratelimit-remaining-tokens`, or return `None`.
+
+    The rule's other headers are named alike: `x-ratelimit-limit-tokens`, and so on.
+    """
     match = re.fullmatch(_REMAINING, header)
     if match is None:
         return None
@@ -87,6 +96,7 @@ def _rule_from_name(header: str) -> RateLimit | None:
 
 
 def _read_remaining(rule: RateLimit, headers: dict[str, str]) -> list[RateLimitReading]:
+    """Read a limit whose header gives the number that is left."""
     name = rule.name
     if rule.name_header in headers and re.fullmatch(_NAME, headers[rule.name_header]):
         name = headers[rule.name_header]
@@ -95,6 +105,7 @@ def _read_remaining(rule: RateLimit, headers: dict[str, str]) -> list[RateLimitR
 
 
 def _read_used(rule: RateLimit, headers: dict[str, str]) -> list[RateLimitReading]:
+    """Read a limit whose header has the form `used/limit`."""
     match = re.search(_USED, headers[rule.header])
     if match is None:
         return []
@@ -103,15 +114,16 @@ def _read_used(rule: RateLimit, headers: dict[str, str]) -> list[RateLimitReadin
 
 
 def _read_percent_used(rule: RateLimit, headers: dict[str, str]) -> list[RateLimitReading]:
-    """The header is JSON, with a percentage for each of several things that can run out."""
+    """Read the most used of `rule.fields` from a JSON header of percentages, as a limit of 100."""
     members = re.findall(r'"(\w+)" ?: ?([0-9]{1,6}(?:\.[0-9]{1,6})?)\b', headers[rule.header])
     used = [float(value) for key, value in members if key in rule.fields]
     return [RateLimitReading(rule.name, max(0, 100 - max(used)), 100)] if used else []
 
 
 def _read_draft(headers: dict[str, str]) -> list[RateLimitReading]:
-    """https://datatracker.ietf.org/doc/draft-ietf-httpapi-ratelimit-headers/
+    """Read the limits in the IETF draft's `RateLimit` and `RateLimit-Policy` headers.
 
+    https://datatracker.ietf.org/doc/draft-ietf-httpapi-ratelimit-headers/
     Its forms are `"day";r=5;t=30`, with `"day";q=100` in the policy, and before that
     `limit=100, remaining=5, reset=30`.
     """
@@ -126,6 +138,7 @@ def _read_draft(headers: dict[str, str]) -> list[RateLimitReading]:
 
 
 def _items(header: str) -> Iterator[tuple[str, dict[str, str]]]:
+    """Yield the name and the parameters of each policy in a header of the IETF draft."""
     for item in header.split(",")[:_MAX_POLICIES] if ";" in header else [header]:
         # Hugging Face puts the kind of policy before its name: `"fixed window";"api";q=500`.
         first, *parameters = item.split(";")
@@ -134,7 +147,10 @@ def _items(header: str) -> Iterator[tuple[str, dict[str, str]]]:
 
 
 def _number(text: str) -> float | None:
-    """A proxy may repeat a header, and the older draft lets policies follow the number."""
+    """Parse the first number in a header, or return `None` if it is not a plausible count.
+
+    More may follow: a proxy may repeat a header, and the older draft appends policies.
+    """
     try:
         number = int(text) if text.isdecimal() else float(re.split("[,;]", text)[0])
     except ValueError:
@@ -145,6 +161,7 @@ def _number(text: str) -> float | None:
 def _if_valid(
     name: str, remaining: float | None, limit: float | None, reset: str | None
 ) -> list[RateLimitReading]:
+    """Return a list of one reading, or an empty list if the figures are missing or impossible."""
     if remaining is None or (limit is not None and (remaining > limit or limit == 0)):
         return []
     return [RateLimitReading(name, remaining, limit, reset)]

@@ -1,4 +1,4 @@
-"""From a response's status, headers and body to its verdict, with the right profile and rules."""
+"""The entry points of decoding: chooses a response's profile and rules, and decodes its body."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ class Head(NamedTuple):
 
     @property
     def may_be_error(self) -> bool:
-        """Whether the body as a whole can be an error. A successful stream's events may be too."""
+        """True if the body as a whole can be an error. Error events in a stream do not count."""
         return self.status >= 400 or bool(self.rules) or self.batch is not None
 
     @property
@@ -75,7 +75,10 @@ def head_of(
     default_profile: str | None = None,
     operation: str | None = None,
 ) -> Head:
-    """`operation` is given if the client library has parsed the response, and knows its name."""
+    """Build a response's `Head`, choosing its profile and the rules for failures inside a 2xx.
+
+    `operation` is the API operation's name, if the client library has parsed the response.
+    """
     headers = decoder.plain_headers(header_pairs)
     origin = settings.registry.origin(url)
     profile = origin.profile(url, headers)
@@ -110,14 +113,17 @@ def head_of(
 
 
 def _lacks_header(rule: successes.SuccessRule, headers: dict[str, str]) -> bool:
-    """Such a rule needs no look at the body."""
+    """Return True if `rule` tests a header that the response lacks, and so cannot match."""
     return isinstance(rule, SuccessError) and rule.when.header not in (None, *headers)
 
 
 def decode_body(
     head: Head, body: Body, parsed: ParsedError | ParsedResult | None = None
 ) -> DecodedError | None:
-    """The error, or `None` for a success."""
+    """Decode a response's body, stream or not. Return the error, or `None` for a success.
+
+    `parsed` is what the client library made of the body, if it parsed it.
+    """
     if isinstance(parsed, ParsedError) and head.status < 400:
         return decode_event(head, streams.ErrorEvent({"message": parsed.message}, parsed.code))
     headers = head.headers
@@ -139,7 +145,7 @@ def decode_body(
 def _decode_document(
     head: Head, headers: dict[str, str], body: Body, parsed: object
 ) -> DecodedError | None:
-    """Decode a body that is no stream. The user's `success_errors` go before a built-in batch."""
+    """Decode a body as one document. The user's `success_errors` go before a built-in batch."""
     if (batch := head.batch) is None:
         return _read(
             head, headers, body, head.rules, parsed if isinstance(parsed, ParsedError) else None
@@ -160,12 +166,14 @@ def _read(
     rules: Sequence[successes.SuccessRule],
     parsed: ParsedError | None = None,
 ) -> DecodedError | None:
+    """Call `decoder.read` with the status, profile, size limit and request of `head`."""
     return decoder.read(
         head.status, headers, body, head.limit, head.profile, rules, parsed, request=head.request
     )
 
 
 def _rules_before_batch(head: Head) -> list[successes.SuccessRule]:
+    """Return the user's `success_errors` rules, or none if the batch rule is the user's too."""
     users = head.profile and head.profile.users
     if users is None or head.batch in users.batches:
         return []
@@ -175,7 +183,10 @@ def _rules_before_batch(head: Head) -> list[successes.SuccessRule]:
 def decode_batch(
     head: Head, failed: batches.FailedBatch | None, problem: Undecoded | None = None
 ) -> DecodedError | None:
-    """The verdict on a batch is that on its most common failure. `problem` cut the reply short."""
+    """Return the error for a batch, judged by its most common failure, or `None` if none failed.
+
+    `problem` is the reason why the body could not be read in full, if there is one.
+    """
     if failed is None or head.batch is None:
         return None
     (status, code, document), counts, is_uniform, other_codes = failed
@@ -205,14 +216,14 @@ def decode_batch(
 
 
 def decode_event(head: Head, event: streams.ErrorEvent) -> DecodedError:
-    """The verdict on an error event inside a stream."""
+    """Return the error for an error event inside a stream."""
     arguments = (head.status, head.headers, event.document, head.profile)
     decoded = decoder.read_failure(*arguments, code=event.code, request=head.request)
     return _without_echoes(head, decoded)
 
 
 def broken_stream(head: Head, cause: Cause) -> DecodedError:
-    """The verdict on a successful response whose body did not come whole."""
+    """Return a retryable error for a successful response whose body was cut short by `cause`."""
     error = VendorError(
         status=head.status,
         vendor=head.profile.name if head.profile else None,
@@ -225,7 +236,7 @@ def broken_stream(head: Head, cause: Cause) -> DecodedError:
 
 
 def request_id(head: Head) -> str | None:
-    """The request id in the headers."""
+    """Return the request id in the response's headers, unless it repeats a credential."""
     found = decoder.header_request_id(head.headers, head.profile)
     # Cloud Storage's id for the start of a resumable upload is that upload's credential.
     sent = credentials(head.headers.get("location", ""), ())
@@ -240,7 +251,7 @@ def decode_whole(
     body: bytes | bytearray | memoryview | str,
     url: str | None,
 ) -> DecodedError | None:
-    """For a response that somebody hands us in full, with no request and no client behind it."""
+    """Decode a complete response that comes without a request, as for the public `decode()`."""
     head = head_of(settings, None, url or "", tuple, status, header_pairs)
     origin, limit = settings.registry.origin(head.url), head.limit
     rules = successes.rules_for(settings, origin, None, head.url, status)
@@ -250,6 +261,7 @@ def decode_whole(
 
 
 def _without_echoes(head: Head, decoded: DecodedError) -> DecodedError:
+    """Return `decoded` without any field that repeats one of the request's credentials."""
     sent = credentials(head.url, head.request_headers())
     error = without_echoes(decoded.error, sent) if sent else decoded.error
     return decoded if error is decoded.error else decoded._replace(error=error)

@@ -47,7 +47,7 @@ class _KeptResponse(NamedTuple):
 
 
 def error_in(exception: BaseException, settings: Settings) -> DecodedError | None:
-    """The error in an SDK's exception or in one of its causes, or `None` if no vendor answered."""
+    """Decode the response kept by an SDK's exception or its causes. Return `None` if none is."""
     for cause in causes(exception):
         try:
             kept = _response_in(cause)
@@ -59,18 +59,19 @@ def error_in(exception: BaseException, settings: Settings) -> DecodedError | Non
 
 
 def has_body_of_its_own(exception: BaseException) -> bool:
-    """Whether the exception has a body that its response lacks, as one built for a test does."""
+    """Return True if the exception has a body and its response has none, as in users' tests."""
     own = vars(exception)
     has_body = _first_body([own.get("body")]) or _shows_failure(own.get("details"))
     return bool(has_body) and not _stored_body(attribute(exception, "response"))
 
 
 def original_of(exception: BaseException) -> BaseException:
-    """The exception that this one retells, or else this one.
+    """Return the exception that a library translated into this one, or else `exception` itself.
 
-    Some libraries translate an exception without `raise ... from`, and may attach a response that
-    they made up, with another status and another vendor's URL. The original is then only the
-    `__context__`. An unrelated earlier failure can be that too, so it must also be quoted.
+    Some libraries, such as litellm, translate an exception without `raise ... from`, and may attach
+    a made-up response with another status and another vendor's URL. The provider's status and
+    request id are then only in the `__context__`. That can also be an unrelated earlier failure, so
+    it counts only if the new exception quotes it.
     """
     for _ in range(_MAX_TRANSLATIONS):
         original = exception.__context__
@@ -81,6 +82,7 @@ def original_of(exception: BaseException) -> BaseException:
 
 
 def _is_translation(exception: BaseException, original: BaseException) -> bool:
+    """Return True if `exception` has no real response, and repeats `original`'s message or body."""
     try:
         response = attribute(exception, "response")
         # An httpx response that came through a transport has extensions, such as `http_version`.
@@ -96,6 +98,7 @@ def _is_translation(exception: BaseException, original: BaseException) -> bool:
 
 
 def _message(exception: BaseException) -> str:
+    """Return an exception's message, from its `message` attribute or its arguments."""
     # Not `str()`, since some exceptions read their response to describe themselves.
     texts = (attribute(exception, "message"), *exception.args)
     text = next((text for text in texts if isinstance(text, str | bytes)), "")
@@ -103,6 +106,7 @@ def _message(exception: BaseException) -> str:
 
 
 def _response_in(exception: BaseException) -> _KeptResponse | None:
+    """Collect the status, headers, body and URL that one exception kept, or return `None`."""
     for parsed in _values([exception], ("response", "last_response")):
         if isinstance(parsed, dict) and isinstance(parsed.get("Error"), dict):
             return _response_in_dict(parsed)
@@ -128,7 +132,7 @@ def _response_in(exception: BaseException) -> _KeptResponse | None:
 
 
 def _response_in_dict(parsed: dict[str, object]) -> _KeptResponse:
-    """botocore's shape. An error from inside an event stream has no metadata."""
+    """Read the dict in which botocore keeps an error. One from an event stream has no metadata."""
     metadata = parsed.get("ResponseMetadata")
     metadata = metadata if isinstance(metadata, dict) else {}
     error = parsed["Error"]
@@ -142,7 +146,7 @@ def _response_in_dict(parsed: dict[str, object]) -> _KeptResponse:
 
 
 def _stands_for_response(exception: BaseException, request: object) -> bool:
-    """Whether a status with no body came from a vendor.
+    """Return True if an exception with a status, but no response or body, came from a vendor.
 
     A web framework's exception has a status to answer with, but no place for a body or an address.
     An SDK that keeps a request and no response has given a timeout a status of its own choosing.
@@ -151,6 +155,7 @@ def _stands_for_response(exception: BaseException, request: object) -> bool:
 
 
 def _response_object(exception: BaseException) -> object:
+    """Return the first of the exception's response attributes and arguments that has a status."""
     candidates = (*_values([exception], _RESPONSE_NAMES), *exception.args)
     for candidate in candidates:
         if not isinstance(candidate, BaseException) and _status(candidate):
@@ -159,6 +164,7 @@ def _response_object(exception: BaseException) -> object:
 
 
 def _status(holder: object) -> int | None:
+    """Return the HTTP status in one of the usual attributes of `holder`, or `None`."""
     return next(filter(None, map(_as_status, _values([holder], _STATUS_NAMES))), None)
 
 
@@ -167,6 +173,7 @@ def _as_status(value: object) -> int | None:
 
 
 def _headers(holders: tuple[object, object]) -> dict[str, str]:
+    """Return the first headers found on the response or the exception, which are the `holders`."""
     # httplib2's response is itself the dictionary of its headers.
     for headers in (*_values(holders, ["headers", "resp_headers"]), holders[0]):
         if pairs := _pairs(headers):
@@ -175,6 +182,7 @@ def _headers(holders: tuple[object, object]) -> dict[str, str]:
 
 
 def _pairs(headers: object) -> list[tuple[str | bytes, object]]:
+    """Return the name and value pairs of any library's headers object, or an empty list."""
     # `email.message.Message` is no Mapping, and websockets' `items` raises for a repeated name.
     items = attribute(headers, "raw_items") or attribute(headers, "items")
     pairs = items() if callable(items) else headers if isinstance(headers, list) else ()
@@ -184,6 +192,7 @@ def _pairs(headers: object) -> list[tuple[str | bytes, object]]:
 
 
 def _stored_body(response: object) -> object:
+    """Return the body that `response` has already read, without running any of its properties."""
     for holder in (response, attribute(response, "internal_response")):
         stored = getattr(holder, "__dict__", {})
         if body := _first_body(stored.get(name) for name in _STORED_BODY_NAMES):
@@ -192,6 +201,7 @@ def _stored_body(response: object) -> object:
 
 
 def _kept_body(exception: BaseException) -> object:
+    """Return the body that is kept on the exception itself, or `None`."""
     if hasattr(exception, "read"):  # it is the response as well, so its properties may read
         return _stored_body(exception)
     details = attribute(exception, "details")  # the whole body for some, and one field for others
@@ -201,11 +211,13 @@ def _kept_body(exception: BaseException) -> object:
 
 
 def _first_body(values: Iterable[object]) -> object:
+    """Return the first value that is non-empty bytes, text, a dict or a list, or else `None`."""
     plain = (bytes(v) if isinstance(v, bytearray | memoryview) else v for v in values)
     return next((v for v in plain if isinstance(v, bytes | str | dict | list) and v), None)
 
 
 def _fields(exception: BaseException) -> dict[str, object]:
+    """Rebuild a body from the exception's attributes, such as `code` and `message`."""
     fields = {name: attribute(exception, name) for name in _FIELD_NAMES}
     # Beside a status, `reason` is the phrase of the status line.
     fields["message"] = fields["message"] or fields["msg"] or fields["reason"]
@@ -214,6 +226,7 @@ def _fields(exception: BaseException) -> dict[str, object]:
 
 
 def _url(exception: BaseException, response: object, request: object) -> str:
+    """Return the request's URL from any of the three objects, or an empty string."""
     holders = [response, request, exception]
     # An SDK that copies urllib's error leaves the URL behind in the original.
     headers = attribute(exception, "headers")
@@ -228,6 +241,10 @@ def _url(exception: BaseException, response: object, request: object) -> str:
 
 
 def _decode(kept: _KeptResponse, module: str, settings: Settings) -> DecodedError | None:
+    """Decode a kept response, or return `None` if it shows no failure.
+
+    `module` is where the exception's class is defined. It identifies the vendor if there is no URL.
+    """
     status, headers, document, url, sent, code = kept
     body, limit = Body(), settings.max_body_bytes
     if isinstance(document, bytes | str):
@@ -255,6 +272,7 @@ def _decode(kept: _KeptResponse, module: str, settings: Settings) -> DecodedErro
 
 
 def _shows_failure(document: object) -> bool:
+    """Return True if a parsed body has an error key, `"ok": false` or `"type": "error"`."""
     if not isinstance(document, Mapping):
         return False
     has_error = any(document.get(key) for key in ("error", "errors", "Error"))
@@ -262,12 +280,13 @@ def _shows_failure(document: object) -> bool:
 
 
 def _values(holders: Iterable[object], names: Iterable[str]) -> Iterator[object]:
+    """Yield each attribute in `names` of each holder, skipping those that are missing or `None`."""
     found = (attribute(holder, name) for holder in holders for name in names)
     return (value for value in found if value is not None)
 
 
 def attribute(holder: object, name: str) -> object:
-    """An attribute of an object that can be of any class, or `None`."""
+    """Return an attribute of any object, or `None` if it is missing or reading it raises."""
     try:
         return getattr(holder, name, None)
     except Exception as fault:  # A property can raise, as httpx's `request` does if it is unset.

@@ -1,4 +1,4 @@
-"""Picks the vendor's code, and tells a code from prose and from a repeated status."""
+"""Finds the vendor's error code, and rejects prose or a repeated status in its place."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ _NO_MEANING = frozenset(
 _STATUS_PAGE = (
     r"https?://(?:[\w-]+\.){0,3}(?:ietf\.org|rfc-editor\.org|w3\.org|mozilla\.org|httpstatus\w*\.)"
 )
-# Or at the page that lists all of the vendor's errors.
+# The name of a page that lists all of the vendor's errors.
 _OVERVIEW = r"(?:api-)?errors?(?:-(?:codes|glossary|handling|reference))?(?:\.html)?"
 # Python's names for these changed in 3.13; servers use both.
 _PHRASES = frozenset(
@@ -57,7 +57,8 @@ _PHRASES = frozenset(
     | {"Unprocessable Entity", "Unprocessable Content", "Request Entity Too Large"}
 )
 _PLAIN_PHRASES = frozenset(re.sub(r"\W", "", phrase.lower()) for phrase in _PHRASES)
-# With gRPC's canonical names, and those of the many APIs that follow OpenAI's.
+# Codes that only name a class of errors: status phrases, gRPC's names, and OpenAI's, which many
+# APIs copy.
 _BROAD = _PLAIN_PHRASES | {
     *("invalidargument", "failedprecondition", "permissiondenied", "unauthenticated", "internal"),
     *("resourceexhausted", "unavailable", "invalidrequesterror", "ratelimiterror", "apierror"),
@@ -70,7 +71,7 @@ _MAX_NESTED = 48
 
 
 def as_code(value: object, status: int) -> str | None:
-    """The value as a code, unless it is prose, the status again, or a credential echoed back."""
+    """Return `value` as a code, or `None` if it is prose, repeats `status` or looks random."""
     if type(value) is int or (type(value) is float and value.is_integer() and abs(value) < 1e18):
         value = str(int(value))
     if not isinstance(value, str):
@@ -80,6 +81,7 @@ def as_code(value: object, status: int) -> str | None:
 
 @lru_cache(maxsize=512)
 def _text_as_code(text: str, status: int) -> str | None:
+    """Do the work of `as_code` for text, first removing any Smithy wrapping or URL query."""
     first, comma, rest = text.partition(", ")
     if comma and rest.startswith(first):  # a header sent twice, and joined by the client
         text = first
@@ -100,6 +102,7 @@ def _text_as_code(text: str, status: int) -> str | None:
 
 
 def find_code(status: int, headers: dict[str, str], nodes: list[Node]) -> str | None:
+    """Return the likeliest error code in a body or headers, by the rank of its key, or `None`."""
     best, best_rank = None, _UNRANKED
     for name, fields, distance in nodes:
         if standard := _by_standard(status, name, fields):
@@ -139,7 +142,7 @@ def find_code(status: int, headers: dict[str, str], nodes: list[Node]) -> str | 
 
 
 def specific_code(facts: Facts) -> str | None:
-    """Find the real code, in the formats whose usual one only names a class of errors."""
+    """Return the specific code of a SOAP or Google Ads error whose code is only a broad class."""
     code, status = facts.code or "", facts.status
     if code.rpartition(":")[2] in _SOAP_CLASSES:
         text = find_message(facts.nodes, code) or ""
@@ -153,12 +156,16 @@ def specific_code(facts: Facts) -> str | None:
 
 
 def _is_broad(code: str) -> bool:
-    """Whether a code only names a class of errors, as `BadRequest` does."""
+    """Return True if `code` only names a class of errors, as `BadRequest` does."""
     return plain_key(code) in _BROAD
 
 
 def _narrower(status: int, nodes: list[Node], *, is_weak: bool) -> str | None:
-    """The code in an error's details. Beside a real code, a plain `code` there is a field's."""
+    """Return a more specific code from an error's `details` or inner error, or `None`.
+
+    A plain `code` in `details` usually describes one field. It counts only if the outer code came
+    from an ambiguous key (`is_weak`).
+    """
     for name, fields, _ in nodes:
         if name == "details" or name.startswith("inner"):
             value = fields.get("errorcode")
@@ -170,7 +177,7 @@ def _narrower(status: int, nodes: list[Node], *, is_weak: bool) -> str | None:
 
 
 def _in_nested_errors(status: int, nodes: list[Node]) -> str | None:
-    """Errors that are filed under the fields which they are about, at any depth."""
+    """Return the first code among errors that are nested under field names, at any depth."""
     queue = [(key, each[key]) for _, each, _ in nodes for key in _ERROR_TREES if key in each]
     for name, item in islice(queue, _MAX_NESTED):  # the queue grows as we go
         if isinstance(item, list):
@@ -186,18 +193,23 @@ def _in_nested_errors(status: int, nodes: list[Node]) -> str | None:
 
 
 def _problem_type(value: str, status: int) -> str | None:
+    """Return an RFC 9457 `type` that is a relative or `tag:` URI as a code, or else `None`."""
     if _is_general_page(value, status) or not re.fullmatch(_PROBLEM_TYPE, value):
         return None
     return None if looks_random(value) else value[:MAX_LENGTH]
 
 
 def _is_general_page(uri: str, status: int) -> bool:
+    """Return True if `uri` ends in the status, or in the name of a page that lists all errors."""
     page = uri.rstrip("/").rpartition("/")[2]
     return page == str(status) or re.fullmatch(_OVERVIEW, page) is not None
 
 
 def _with_inner_tags(tag: str, fields: dict[str, object]) -> str:
-    """A tagged union keeps its detail under the tag's name: `{".tag": "path", "path": {...}}`."""
+    """Join the nested tags of a tagged union into one code, such as `path/not_found`.
+
+    Such a union keeps its detail under the tag's name: `{".tag": "path", "path": {...}}`.
+    """
     tags, detail = [tag], fields.get(plain_key(tag))
     while isinstance(detail, dict) and len(tags) < _MAX_TAGS:
         union = detail.get("reason", detail)
@@ -210,6 +222,7 @@ def _with_inner_tags(tag: str, fields: dict[str, object]) -> str:
 
 
 def _rank(key: str) -> int:
+    """Return how likely `key` is to have the error code as its value. Lower is likelier."""
     # A form numbers its errors from 0.
     is_prefixed = key.endswith(("errorcode", "errcode", "errorcode0"))
     is_prefixed = is_prefixed and not key.startswith(("http", "sub"))
@@ -217,7 +230,7 @@ def _rank(key: str) -> int:
 
 
 def _by_standard(status: int, name: str, fields: dict[str, object]) -> str | None:
-    """Formats that say exactly where their code is."""
+    """Return the code of a Kubernetes, google.rpc or SOAP 1.2 object, or `None` for any other."""
     if "reason" in fields:
         reason = fields["reason"]
         if fields.get("kind") == "Status" and isinstance(reason, str):  # Kubernetes
@@ -232,6 +245,7 @@ def _by_standard(status: int, name: str, fields: dict[str, object]) -> str | Non
 def _weak_key_counts(
     headers: dict[str, str], name: str, fields: dict[str, object], distance: int, key: str
 ) -> bool:
+    """Return True if an ambiguous `key`, such as `type` or `name`, may be a code in this object."""
     value = fields[key]
     if distance == INNER:
         return False
@@ -260,19 +274,20 @@ def _weak_key_counts(
 
 
 def _names_callers_object(value: str, name: str, fields: dict[str, object], distance: int) -> bool:
-    """Whether an `id` or a `name` tells what the error is about, and not which error it is."""
+    """Return True if an `id` or `name` value names the caller's object, not the kind of error."""
     is_quoted = any(f"{mark}{value}{mark}" in str(fields.get("message")) for mark in "'\"`")
     is_plain_word = value.islower() and value.replace("-", "").isalnum()
     return is_quoted or (distance > OUTER and (name == "meta" or is_plain_word))
 
 
 def _is_occurrence(code: str) -> bool:
-    """`id` names the kind of error for some vendors and this one failure for others."""
+    """Return True if an id has so many digits that it names one failure, not a kind of error."""
     digits = sum(map(str.isdigit, code))
     return digits > 6 or (digits > 1 and len(code) > 12)
 
 
 def _from_headers(status: int, headers: dict[str, str]) -> str | None:
+    """Return the code in a header such as `x-amzn-errortype` or `x-error-code`, or `None`."""
     for name in filter(_CODE_HEADER.search, headers):
         if code := as_code(headers[name], status):
             return code
@@ -280,12 +295,12 @@ def _from_headers(status: int, headers: dict[str, str]) -> str | None:
 
 
 def _from_error_header(status: int, headers: dict[str, str]) -> str | None:
-    """A header named just `x-acme-error` holds prose as often as a code, so it comes last."""
+    """Return the code in a header such as `x-acme-error`. It is often prose, so is tried last."""
     codes = (as_code(value, status) for name, value in headers.items() if name.endswith("-error"))
     return next((code for code in codes if code and not code.isdigit()), None)
 
 
 def _from_challenge(status: int, headers: dict[str, str]) -> str | None:
-    """RFC 6750: `WWW-Authenticate: Bearer error="invalid_token"`."""
+    """Return the code in `WWW-Authenticate: Bearer error="invalid_token"` (RFC 6750), or `None`."""
     match = re.search(_CHALLENGE, headers.get("www-authenticate", ""))
     return as_code(match[1] or match[2], status) if match else None

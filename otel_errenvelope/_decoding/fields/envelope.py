@@ -44,8 +44,8 @@ MESSAGE_KEYS = (
 )
 _MESSAGE_RANKS = {key: rank for rank, key in enumerate(MESSAGE_KEYS)}
 _MAX_MESSAGE = 2048
-# Beside the code and the message: broader names for the error, and further text. A gateway puts
-# what its provider said in `raw`.
+# Keys with broader names for the error than its code, and keys with more text than its message.
+# A gateway puts what its provider said in `raw`.
 _NAME_KEYS = frozenset(
     {"type", "errortype", "status", "category", "errorclass", "title", "error", "reason"}
 )
@@ -55,6 +55,8 @@ _MAX_NAME = 100
 
 
 class Verdict(NamedTuple):
+    """An error's category and retryability, with a description of the rule that decided them."""
+
     category: Category
     retryable: bool
     rule: str
@@ -73,7 +75,7 @@ UNKNOWN_REQUEST = RequestLine(None, "")
 
 
 class Facts:
-    """A response, and what is known of it so far."""
+    """A response, and the code, message, request id and wait found in it so far."""
 
     code: str | None = None
     request_id: str | None = None
@@ -81,9 +83,9 @@ class Facts:
     wait: float | None = None
     #: The verdict if nothing in the response explains the failure. By default, the status's.
     if_unexplained: Verdict | None = None
-    #: The verdict of a block's sign or a batch's table. Only the user's profile can overrule it.
+    #: A verdict already given by `blocks` or a batch rule. Only the user's profile overrules it.
     settled: Verdict | None = None
-    #: Something in front of the vendor gave this response.
+    #: A CDN, firewall or proxy gave this response in place of the vendor.
     is_block = False
     _nodes: list[Node] | None = None
 
@@ -100,25 +102,29 @@ class Facts:
 
     @property
     def nodes(self) -> list[Node]:
-        """On demand: a profile often answers every question."""
+        """The body's objects that may describe the error. Found lazily: a profile may need none."""
         if self._nodes is None:
             self._nodes = _nodes_of(self.document)
         return self._nodes
 
 
 def plain_key(key: str) -> str:
-    """`requestId`, `request_id` and `Request-ID` are one key."""
+    """Lower-case `key` and drop its punctuation, so that `requestId` equals `Request-ID`."""
     return key if key in _KEPT else _NOT_ALPHANUMERIC.sub("", key.lower())
 
 
 def _distance(key: str) -> int | None:
+    """Return `OUTER` if `key` wraps the error, `INNER` if it has side details, or else `None`."""
     if _ASIDE.search(key):
         return INNER
     return OUTER if _WRAPPER.search(key) else None
 
 
 def _nodes_of(document: object) -> list[Node]:
-    """Outermost first. The application's own data, which may use the same keys, is passed by."""
+    """List the objects in `document` that may describe the error, outermost first.
+
+    The application's own data, which may use the same keys, is skipped.
+    """
     if isinstance(document, str):
         document = {PLAIN_TEXT: document}
     items = document[:_MAX_ITEMS] if isinstance(document, list) else [document]
@@ -159,6 +165,7 @@ def soap_fault_code(nodes: list[Node]) -> str:
 
 
 def as_message(value: object) -> str | None:
+    """Return `value` as a message of limited length, unwrapping a list or an object, or `None`."""
     if isinstance(value, list) and value:
         value = value[0]
     if isinstance(value, dict):  # OData 3 and SOAP 1.2 add a language
@@ -167,6 +174,7 @@ def as_message(value: object) -> str | None:
 
 
 def find_message(nodes: list[Node], code: str | None) -> str | None:
+    """Return the likeliest error message in `nodes` that is not just the code, or `None`."""
     best, best_rank = None, 1000
     for _, fields, distance in nodes:
         for key in fields:
@@ -181,7 +189,7 @@ def find_message(nodes: list[Node], code: str | None) -> str | None:
 
 
 def other_words(facts: Facts) -> tuple[tuple[str, ...], str]:
-    """The names that the error has beside its code, and its message with any further text."""
+    """Return the error's names other than its code (such as `type`), and all its prose, joined."""
     names: list[str] = []
     texts = [facts.message] if facts.message else []
     for _, fields, distance in facts.nodes:

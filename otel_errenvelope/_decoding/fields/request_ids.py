@@ -1,4 +1,4 @@
-"""Picks the id that the vendor's support would ask for."""
+"""Finds the request id: the one that the vendor's support would ask for."""
 
 from __future__ import annotations
 
@@ -19,10 +19,11 @@ _BODY_RANKS = {
     **dict.fromkeys(("responseid", "traceidentifier", "errorreference", "supportcode"), 36),
     **dict.fromkeys(("id", "instance"), 45),
 }
-# These keys also hold codes and the application's own ids, so the value must look generated.
+# These keys also carry codes and the application's own ids, so the value must look generated.
 _AMBIGUOUS = frozenset({"errorid", "trace", "id", "instance", "guid", "responseid"})
 _ABOUT_THE_ERROR = ("", "error", "errors")
-# Under the vendor's name, as in `acme_trace_id`; but not the caller's id, nor a pull request's.
+# A key with a vendor's prefix, such as `acme_trace_id`. The caller's id and a pull request's are
+# excluded.
 _PREFIXED = re.compile(
     r"(?!client|original|parent|pull|merge|payment|signature)\w+?(requestid|traceid|correlationid)"
 )
@@ -32,7 +33,7 @@ _IN_FRONT = (
     *("fly", "nf", "netlify", "vercel", "railway", "render", "heroku"),
     *("kong", "apigw", "envoy", "nginx", "proxy", "lb", "ingress", "waf", "b3"),
 )
-# The rank of headers that may also hold a constant, such as the number of a process.
+# The rank of headers that may also carry a constant, such as the number of a process.
 _LOOSE = 59
 # `re` compiles these on first use, which an id in the body or a profile often spares.
 _HEADER_RANKS = (
@@ -62,6 +63,7 @@ _IN_MESSAGE = r"(?i)\brequest[ _-]?id\b[ :=\"']{1,4}([\w-]{12,100})(?![\w-])"
 
 
 def as_request_id(value: object) -> str | None:
+    """Return `value` as a request id, or `None` if it is prose, a placeholder or an API key."""
     if type(value) is int:
         return str(value)
     if not isinstance(value, str):
@@ -74,6 +76,7 @@ def as_request_id(value: object) -> str | None:
 
 
 def _body_rank(key: str) -> int:
+    """Return how likely a body's `key` is to name the request id. Lower is likelier."""
     if key in _BODY_RANKS:
         return _BODY_RANKS[key]
     prefixed = _PREFIXED.fullmatch(key)
@@ -82,6 +85,7 @@ def _body_rank(key: str) -> int:
 
 @lru_cache(maxsize=1024)
 def _header_rank(name: str) -> int:
+    """Return how likely the header `name` is to carry the request id. Lower is likelier."""
     name = name.replace("_", "-")
     for pattern, rank in _HEADER_RANKS:
         if re.search(pattern, name):
@@ -92,6 +96,7 @@ def _header_rank(name: str) -> int:
 def find_request_id(
     headers: dict[str, str], nodes: list[Node], code: str | None, message: str | None = None
 ) -> str | None:
+    """Return the likeliest request id in the body, the headers or the message, or `None`."""
     best, best_rank = None, _UNRANKED
     for name, fields, _ in nodes:
         for key in fields:
@@ -114,10 +119,12 @@ def find_request_id(
 
 
 def _in_message(message: str) -> str | None:
+    """Return the id that follows the words "request id" in `message`, if it looks generated."""
     match = re.search(_IN_MESSAGE, message)
     return as_request_id(match[1]) if match and _is_generated(match[1]) else None
 
 
 def _is_generated(text: str | None) -> bool:
+    """Return True if `text` looks like a random id, and not like a word or a path."""
     # A problem's `instance` is often just the path.
     return text is not None and "/" not in text and looks_random(text)

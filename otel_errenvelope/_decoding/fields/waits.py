@@ -1,4 +1,4 @@
-"""Finds the wait that a response states, in any spelling of "this long" or "until then"."""
+"""Finds how long a response asks the caller to wait, whether it gives a duration or a time."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from .envelope import Facts, Node
 
 #: Longer waits are reported as this: ten years.
 MAX_WAIT = 315_360_000.0
-# Nobody asks for a wait of thirty years, so larger numbers are moments: in s, ms, us or ns.
+# Nobody asks for a wait of thirty years, so larger numbers are epoch times: in s, ms, us or ns.
 _EPOCH = 1e9
 
 # A pattern that is left as text is seldom needed, so `re` compiles it on first use.
@@ -64,14 +64,17 @@ _CHINESE_UNITS = {"秒": 1, "分钟": 60, "小时": 3600}
 _MOMENT_IN_MESSAGE = (
     r"\b(?:(?:again|retry|resets?|access|available|resumes?) (?:at|on|after)|until|retry-after):? "
     r"(?:([0-9]{4}-[0-9]{2}-[0-9]{2})(?:t| at | )([0-9]{2}:[0-9]{2}(?::[0-9]{2})?)(?:\.[0-9]{1,9})?"
-    # A time with no zone is in one that we cannot know.
+    # The zone is required, since we cannot know the server's.
     r" ?(z\b|utc|gmt|[+-][0-9]{2}:?[0-9]{2})|([0-9]{13}|[0-9]{10})\b)"
 )
 _MAX_RELAYED_HEADERS = 64
 
 
 def stated_wait(headers: dict[str, str], nodes: list[Node]) -> float | None:
-    """What the response says outright. Milliseconds beat seconds, which are rounded."""
+    """Return the seconds to wait from `Retry-After` or a similar header or body field, or `None`.
+
+    A value in milliseconds is preferred, since one in seconds is rounded.
+    """
     for name in _MS_HEADERS:
         if name in headers and (wait := seconds(headers[name], headers, 0.001)):
             return wait
@@ -96,7 +99,11 @@ def stated_wait(headers: dict[str, str], nodes: list[Node]) -> float | None:
 
 
 def in_message(message: str, headers: dict[str, str]) -> float | None:
-    """A wait in words, as in "try again in 9m38s" or "retry after 2026-02-10T10:15:00Z"."""
+    """Return the seconds to wait that `message` states, or `None`.
+
+    Examples are "try again in 9m38s" and "retry after 2026-02-10T10:15:00Z". A time without a zone
+    is ignored.
+    """
     text = message.lower()
     if match := re.search(_WAIT_IN_MESSAGE, text) or re.search(_WAIT_BEFORE_ITS_WORDS, text):
         if match[1] is None:
@@ -116,9 +123,10 @@ def in_message(message: str, headers: dict[str, str]) -> float | None:
 
 
 def until_reset(facts: Facts, *, surely_spent: bool = False) -> float | None:
-    """When the limit that was met resets.
+    """Return the seconds until the exceeded rate limit resets, or `None`.
 
-    With `surely_spent`, a header counts only if it also shows that nothing is left of its limit.
+    The sources are reset headers (also those that a gateway quotes in its body), reset fields and
+    GraphQL's cost block. With `surely_spent`, a header counts only if nothing is left of its limit.
     """
     headers, nodes = facts.headers, facts.nodes
     for source in (_relayed_headers(headers, nodes), headers):
@@ -137,12 +145,13 @@ def until_reset(facts: Facts, *, surely_spent: bool = False) -> float | None:
 
 
 def limit_is_spent(headers: dict[str, str]) -> bool:
+    """Return True if a rate-limit header says that nothing remains."""
     left = (value for name, value in headers.items() if "limit" in name and "remaining" in name)
     return any(seconds(value, {}) == 0 for value in left)
 
 
 def _relayed_headers(headers: dict[str, str], nodes: list[Node]) -> dict[str, str]:
-    """The provider's headers, where a gateway quotes them in its own body."""
+    """Return the provider's headers that a gateway quotes in its own body, or an empty dict."""
     for _, fields, _ in nodes:
         if isinstance(relayed := fields.get("headers"), dict):
             return {"date": headers.get("date", "")} | {
@@ -154,11 +163,14 @@ def _relayed_headers(headers: dict[str, str], nodes: list[Node]) -> dict[str, st
 
 
 def _resets(headers: dict[str, str]) -> tuple[list[float], list[float]]:
-    """Resets of the spent limits, and of those that may be. A limit with room is not the cause."""
+    """Return the seconds to each reset: of limits that are spent, and of those that may be.
+
+    A limit with room left did not cause the error, so it is in neither list.
+    """
     limits = []
     for name in filter(_RESET_HEADER.search, headers):
         if f"{name}-after" in headers:
-            continue  # its relative twin needs no clock
+            continue  # That header gives the same reset as a duration, which needs no clock.
         unit = 0.001 if name.endswith("-ms") else 1
         counter = name.removesuffix("-after").removesuffix("-ms").replace("reset", "remaining")
         limits.append((seconds(headers[name], headers, unit), headers.get(counter)))
@@ -175,13 +187,17 @@ def _resets(headers: dict[str, str]) -> tuple[list[float], list[float]]:
 
 
 def _unit_of(key: str) -> float:
-    """Seconds per unit for a key that states a wait, else 0."""
+    """Return the seconds per unit for a body's key that states a wait, or 0 for any other key."""
     match = _WAIT_KEY.fullmatch(key)
     return 0 if match is None else 0.001 if match[1] else 1
 
 
 def seconds(value: object, headers: dict[str, str], unit: float = 1.0) -> float | None:
-    """A finite wait of zero or more. `unit` scales bare numbers that are no moment."""
+    """Convert a number, duration, date or epoch time to a wait in seconds, or return `None`.
+
+    The result is from 0 to `MAX_WAIT`. `unit` is the seconds per unit of a plain number. A time is
+    measured from the `Date` in `headers`.
+    """
     if isinstance(value, str):
         text = value.strip()[:64]
         try:
@@ -204,6 +220,7 @@ def seconds(value: object, headers: dict[str, str], unit: float = 1.0) -> float 
 
 
 def _from_text(text: str, headers: dict[str, str], unit: float) -> float | None:
+    """Convert a duration such as "6m0s", or a date, to a wait in seconds, or return `None`."""
     lowered = text.lower().removeprefix("pt")
     if lowered and not re.sub(_PART, "", lowered):  # "48s", "6m0s", "2 minutes", "PT30S"
         return min(sum(float(n) * _UNITS[name] for n, name in re.findall(_PART, lowered)), MAX_WAIT)
@@ -214,12 +231,14 @@ def _from_text(text: str, headers: dict[str, str], unit: float) -> float | None:
 
 
 def _until(moment: float, headers: dict[str, str]) -> float:
-    # The server's own clock, where it shows it: ours may be minutes off.
+    """Return the seconds until the epoch time `moment`, from the `Date` header or else from now."""
+    # The server's clock is preferred, since this machine's may be minutes off.
     now = _moment(headers.get("date", "")[:64])
     return min(max(0.0, moment - (time.time() if now is None else now)), MAX_WAIT)
 
 
 def _moment(text: str) -> float | None:
+    """Parse an ISO 8601 or HTTP date into epoch seconds, or return `None`. No zone means UTC."""
     try:
         if text[:4].isdigit() and text[4:5] == "-":
             # Python 3.10 reads neither "Z" nor fractions of any length.

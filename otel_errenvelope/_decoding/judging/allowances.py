@@ -15,7 +15,7 @@ _LIMIT = (
     r"limit(?<!remaining limit)(?<!available limit)(?<![a-z_?&-]limit)"
     rf"(?: of| is)?{_NUMBER}(?! remaining| left)"
 )
-# What is requested is tokens or the like, which a limit on the number of calls does not measure.
+# The requested amount is in tokens or the like, so it cannot be compared with a limit on calls.
 _LIMIT_ON_CALLS = r"[0-9] (?:requests?|calls?|rpm)\b"
 _REQUESTED = rf"requested{_NUMBER}"
 _REQUESTED_AFTER = r"(?<![0-9,.])([0-9]{1,12}(?:,[0-9]{3}){0,3}) (?:tokens )?requested"
@@ -23,6 +23,8 @@ _LIMIT_HEADER = r"rate-?limit-limit(?:-req\w*|-tokens)?(?:-minute|-day)?$"
 
 
 class Allowance(NamedTuple):
+    """The full size of a limit, and how much of it one request asked for."""
+
     limit: float
     requested: float | None = None
     #: How long until the request fits, for an allowance that refills steadily.
@@ -33,18 +35,18 @@ class Allowance(NamedTuple):
         return self.requested is not None and self.requested > self.limit
 
 
-#: For a message that says so, and gives no figures.
+#: For a message that says "request too large", and gives no figures.
 _TOO_LARGE = Allowance(limit=1, requested=math.inf)
 
 
 def is_exceeded_in(message: str | None) -> bool:
-    """Whether the figures in a message show a request that is larger than its whole allowance."""
+    """Return True if the figures in `message` show a request larger than the whole limit."""
     allowance = _in_message(message) if message else None
     return allowance is not None and allowance.is_exceeded
 
 
 def find(facts: Facts) -> Allowance | None:
-    """The allowance that an error about a limit tells of."""
+    """Return the allowance in a rate-limit error's message, headers or cost block, or `None`."""
     message = facts.message or ""
     if stated := _in_message(message):
         return stated
@@ -59,7 +61,7 @@ def find(facts: Facts) -> Allowance | None:
 
 
 def in_cost_block(nodes: list[Node]) -> Allowance | None:
-    """A GraphQL API that meters by query cost reports the state of its bucket in `extensions`."""
+    """Return the allowance in `extensions.cost` of a GraphQL API that meters by cost, or `None`."""
     for name, fields, _ in nodes:
         cost = fields.get("cost") if name == "extensions" else None
         if not isinstance(cost, dict) or not isinstance(bucket := cost.get("throttleStatus"), dict):
@@ -78,10 +80,12 @@ def in_cost_block(nodes: list[Node]) -> Allowance | None:
 
 
 def _amount(value: object) -> float | None:
+    """Return `value` as a float if it is a plausible non-negative number, or else `None`."""
     return float(value) if isinstance(value, int | float) and 0 <= value < 1e15 else None
 
 
 def _in_message(message: str) -> Allowance | None:
+    """Parse figures such as "Limit 6000, Requested 6294" or "limit: 0", or return `None`."""
     text = message.lower()
     limits = [float(number.replace(",", "")) for number in re.findall(_LIMIT, text)]
     if 0 in limits:

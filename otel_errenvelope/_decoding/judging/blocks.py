@@ -1,7 +1,8 @@
-"""Tells the answer of a CDN, a firewall or a proxy from the answer of the vendor behind it.
+"""Recognises an error that a CDN, firewall or proxy gave in place of the vendor.
 
 A CDN's name on a response proves nothing, since the vendor's own errors carry it too. So each sign
-here is one that appears only where the request was stopped on the way.
+here appears only where the request was stopped on the way. Only error statuses are checked, so AWS
+WAF's challenge, which is a 2xx, is missed.
 """
 
 from __future__ import annotations
@@ -15,6 +16,8 @@ from ..bodies import documents
 
 
 class Block(NamedTuple):
+    """A request that was stopped before the vendor. `by` names the product that stopped it."""
+
     by: str
     category: Category
     code: str | None
@@ -23,12 +26,15 @@ class Block(NamedTuple):
 
     @property
     def fault(self) -> Fault:
-        """Where the CDN says that the vendor is set up wrongly, nobody blocked anything."""
+        """The network's, unless the CDN reports that the vendor's own set-up is wrong."""
         return "vendor" if self.category is Category.SERVER else "network"
 
 
 class _Sign(NamedTuple):
-    """All of its patterns must be found. Their groups `code` and `id` give the block's own."""
+    """The regular expressions that identify one product's block, all of which must match.
+
+    Their named groups `code` and `id` give the block's code and request id.
+    """
 
     by: str
     statuses: Container[int] = range(400, 500)
@@ -43,7 +49,7 @@ class _Sign(NamedTuple):
 
 
 _ANY = range(400, 600)
-# Only a browser can pass one of these, whichever status it comes with.
+# Only a browser can pass a challenge, so one is retryable only as a 429 with `Retry-After`.
 _CHALLENGES = ("challenge", "captcha")
 
 # https://developers.cloudflare.com/support/troubleshooting/http-status-codes/cloudflare-1xxx-errors/
@@ -55,7 +61,7 @@ _CLOUDFLARE = {
     **dict.fromkeys(("1000", "1001", "1002", "1014"), Category.SERVER),
 }
 
-# The first sign that is found decides. These hold whatever the body is.
+# The first sign that is found decides. These signs apply to any kind of body.
 _MARKS = (
     # https://developers.cloudflare.com/cloudflare-challenges/challenge-types/challenge-pages/detect-response
     _Sign("Cloudflare", _ANY, {"cf-mitigated": r"^(?P<code>challenge)"}),
@@ -92,7 +98,7 @@ _MARKS = (
         headers={"x-squid-error": r"^(?P<code>ERR_(?:CACHE_ACCESS|ACCESS|FORWARDING)_DENIED)"},
     ),
 )
-# These are not looked for in an envelope, where a vendor may quote a page that it got itself.
+# Signs in HTML or plain text. An envelope is not searched: it may quote a page that the vendor got.
 _PAGES = (
     # https://github.com/JimmyLaurent/cloudflare-scraper/issues/27
     _Sign(
@@ -159,7 +165,7 @@ _LONGEST_PAGE = 65536
 def find(
     status: int, headers: dict[str, str], document: object, body: Body, limit: int, url: str
 ) -> Block | None:
-    """What stopped a request that got this error status, unless the answer is the vendor's."""
+    """Return the `Block` that an error response shows, or `None` if the vendor itself answered."""
     fields = document if isinstance(document, dict) else {}
     block = None
     if not (headers.keys().isdisjoint(_MARK_HEADERS) and fields.keys().isdisjoint(_MARK_FIELDS)):
@@ -183,6 +189,7 @@ def _first_match(
     fields: dict[str, object],
     page: str,
 ) -> Block | None:
+    """Return the `Block` for the first of `signs` that the response matches, or `None`."""
     for sign in signs:
         if status not in sign.statuses or (found := _groups(sign, headers, fields, page)) is None:
             continue
@@ -197,6 +204,7 @@ def _first_match(
 def _groups(
     sign: _Sign, headers: dict[str, str], fields: dict[str, object], page: str
 ) -> dict[str, str] | None:
+    """Return the named groups of all the patterns of `sign`, or `None` if one does not match."""
     groups: dict[str, str] = {}
     for pattern, value in (
         *((pattern, headers.get(name)) for name, pattern in sign.headers.items()),

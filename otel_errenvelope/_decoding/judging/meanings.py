@@ -1,8 +1,8 @@
-"""Decides what a status means, and what the wording amounts to where it says more than that.
+"""Judges an error by its status, and by its wording where that says more than the status.
 
-A code is believed more readily than a message, which may quote the caller's input or advertise a
-larger plan. Each function that takes `Evidence` answers one question, and the first that has an
-answer wins.
+A code is trusted more than a message, which may quote the caller's input or advertise a larger
+plan. Each `_check_` function returns a verdict or `None`. They run in the order listed at the end
+of this file, and the first verdict wins.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ _STATUSES = {
     **dict.fromkeys((408, 425, 502, 503, 504, 529, *range(520, 525)), (Category.UNAVAILABLE, True)),
     **dict.fromkeys((501, 505, 506, 507, 508, 510, 526), (Category.SERVER, False)),
 }
-# The likeliest first. `code` and `errorcode` also hold vendors' own numbers, so only a status
+# The likeliest first. `code` and `errorcode` also carry vendors' own numbers, so only a status
 # that is in use counts.
 _STATUS_KEYS = (
     *("httpstatus", "httpstatuscode", "httpcode", "statuscode", "originalstatuscode", "status"),
@@ -48,6 +48,8 @@ _NAMES_OF_THINGS = frozenset(
 
 
 class Evidence(NamedTuple):
+    """An error's status, and the wordings that were found in its code, names and message."""
+
     status: int
     #: What the code says.
     code: frozenset[Wording]
@@ -57,16 +59,20 @@ class Evidence(NamedTuple):
     has_wait: bool
 
     def in_names(self, *wordings: Wording) -> bool:
+        """Return True if the code, or a name such as `type`, has any of `wordings`."""
         return not self.names.isdisjoint(wordings)
 
     def in_message(self, *wordings: Wording) -> bool:
+        """Return True if the message has any of `wordings`."""
         return not self.message.isdisjoint(wordings)
 
     def in_either(self, *wordings: Wording) -> bool:
+        """Return True if the code, a name or the message has any of `wordings`."""
         return self.in_names(*wordings) or self.in_message(*wordings)
 
 
 def by_status(status: int) -> Verdict:
+    """Return the verdict that an HTTP status gives by itself."""
     if status in _STATUSES:
         category, retryable = _STATUSES[status]
     elif status >= 500:
@@ -77,7 +83,7 @@ def by_status(status: int) -> Verdict:
 
 
 def embedded_status(nodes: list[Node]) -> int | None:
-    """The 4xx or 5xx that a failure inside a 2xx names as its own."""
+    """Return the 4xx or 5xx status that the body of a failed 2xx states, or `None`."""
     if soap_fault_code(nodes).startswith(("Server", "Receiver")):
         return 500  # SOAP prescribes that status for it.
     for _, fields, distance in nodes:
@@ -91,7 +97,7 @@ def embedded_status(nodes: list[Node]) -> int | None:
 def judge(
     status: int, code: str | None, names: tuple[str, ...], message: str, *, has_wait: bool
 ) -> Verdict | None:
-    """The verdict that the words give, or `None` if they add nothing to the status."""
+    """Return the verdict from an error's wording, or `None` if it adds nothing to the status."""
     if status == 404:  # its words name the missing thing, which may be a quota or a key
         names, message = (), ""
     return _judge(status, code, names, without_numbers(message), has_wait)
@@ -101,6 +107,7 @@ def judge(
 def _judge(
     status: int, code: str | None, names: tuple[str, ...], message: str, has_wait: bool
 ) -> Verdict | None:
+    """Run the checks for `judge`. It is cached, since finding the wordings takes about 0.1 ms."""
     in_code = _wordings_in_name(code or "")
     in_names = in_code.union(*map(_wordings_in_name, names))
     status = _SUCCESS if status < 400 else status
@@ -112,32 +119,36 @@ def _judge(
 
     stated = without_quotations(message)
     verdict = run_checks(stated)
-    # Once it is known to be a limit, its quoted name tells which: "limit 'Queries per minute'".
+    # Once it is known to be a limit, the quoted name shows which: "limit 'Queries per minute'".
     is_limit = verdict.category in _LIMITS if verdict else status == 429
     whole = run_checks(message) if is_limit and stated != message else None
     return whole if whole and whole.category in _LIMITS else verdict
 
 
 def names_a_denial(code: str | None) -> bool:
-    """Whether a code plainly says that the caller may not do this."""
+    """Return True if `code` means forbidden, a bad credential or not found."""
     denials = (w.FORBIDDEN, w.FORBIDDEN_CODE, w.BAD_CREDENTIAL_CODE, w.NOT_FOUND)
     return code is not None and not w.in_code(code).isdisjoint(denials)
 
 
 def _wordings_in_name(name: str) -> frozenset[Wording]:
+    """Return the wordings in a code or name, except those that only name an invalid input."""
     found = w.in_code(name)
     return found - _NAMES_OF_THINGS if w.ABOUT_INPUT in found else found
 
 
 def _by_code(category: Category, *, retryable: bool = False) -> Verdict:
+    """Build a verdict that rests on the code. A transient category is always retryable."""
     return Verdict(category, retryable or category in TRANSIENT, "the wording of the code")
 
 
 def _by_message(category: Category, *, retryable: bool = False) -> Verdict:
+    """Build a verdict that rests only on the message. A transient category is always retryable."""
     return Verdict(category, retryable or category in TRANSIENT, "the wording of the message", True)
 
 
 def _check_declined(it: Evidence) -> Verdict | None:
+    """Return a `declined` verdict if the wording says that a payment was declined."""
     if it.status not in (_SUCCESS, 400, 402, 403, 409, 422) or it.in_either(w.NOT_A_PAYMENT):
         return None
     if it.in_names(w.DECLINED) or (it.in_names(w.NO_FUNDS) and it.status != 403):
@@ -150,7 +161,10 @@ def _check_declined(it: Evidence) -> Verdict | None:
 
 
 def _check_billing(it: Evidence) -> Verdict | None:
-    """Talk of money outweighs a stated wait: a gateway adds one to every 429."""
+    """Return a `billing` verdict if the wording says that the account is unpaid or out of credit.
+
+    That outweighs a stated wait, since a gateway adds one to every 429.
+    """
     if it.in_names(w.UNPAID, w.UNPAID_CODE, w.NO_FUNDS):
         return _by_code(Category.BILLING)
     # Some vendors call the units of a per-minute limit credits, or its size a budget.
@@ -170,7 +184,7 @@ def _check_billing(it: Evidence) -> Verdict | None:
 
 
 def _check_overload(it: Evidence) -> Verdict | None:
-    """The vendor is short of room, through no excess of this caller's."""
+    """Return `unavailable` if the vendor lacks capacity through no fault of the caller."""
     if it.status in (401, 402, 404):
         return None
     if it.in_message(w.OUT_OF_SPACE) and it.status in (_SUCCESS, 403, 429):
@@ -184,6 +198,7 @@ def _check_overload(it: Evidence) -> Verdict | None:
 
 
 def _check_permanent_429(it: Evidence) -> Verdict | None:
+    """Return a non-retryable verdict for a 429 about an oversized message or a full database."""
     if it.status != 429 or it.has_wait or it.in_message(w.THROTTLED, w.SHORT_WINDOW, w.LONG_WINDOW):
         return None
     if it.in_message(w.MESSAGE_TOO_LARGE):
@@ -192,6 +207,12 @@ def _check_permanent_429(it: Evidence) -> Verdict | None:
 
 
 def _check_limit(it: Evidence) -> Verdict | None:
+    """Return a `rate_limit` or `quota` verdict if the wording says that a limit was met.
+
+    A daily limit or a quota that states a wait ("try again in 9m38s") is a `rate_limit` here.
+    `verdicts.judge` makes it a `quota` if the wait is long ("resets after 12h34m") or the limit is
+    0.
+    """
     in_code = _kind_of_limit(it.code, is_limit=False) or _kind_of_limit(it.names, is_limit=False)
     if in_code is None and it.in_names(w.RESOURCE_EXHAUSTED):
         in_code = w.THROTTLED
@@ -213,13 +234,20 @@ def _check_limit(it: Evidence) -> Verdict | None:
 
 
 def _kind_of_limit(found: frozenset[Wording], *, is_limit: bool) -> Wording | None:
-    """The most telling thing that is said of a limit: its window, or failing that its name."""
+    """Return the wording in `found` that best describes a limit: its window, or else its name.
+
+    `is_limit` says that the error is already known to be about a limit.
+    """
     has_window = is_limit or w.ANY_LIMIT in found or w.THROTTLED in found
     windows = (w.SHORT_WINDOW, w.LONG_WINDOW) if has_window else ()
     return next((kind for kind in (*windows, w.THROTTLED, w.OUT_OF_QUOTA) if kind in found), None)
 
 
 def _limit_in_message(it: Evidence, *, is_limit: bool) -> Wording | None:
+    """Return the kind of limit that the message says was met, or `None`.
+
+    Unless the status or code already shows a limit (`is_limit`), merely naming one is not enough.
+    """
     if it.in_message(w.CALENDAR_DAY) and is_limit:
         return w.LONG_WINDOW
     kind = _kind_of_limit(it.message, is_limit=is_limit)
@@ -235,13 +263,13 @@ def _limit_in_message(it: Evidence, *, is_limit: bool) -> Wording | None:
         return None  # a validation message quotes its input
     if it.status == 400 and it.in_message(w.ABOUT_A_BATCH):
         return None
-    # "Rate limit exceeded" tells of a limit that was met; "rate limit must be a number" does not.
+    # "Rate limit exceeded" reports a limit that was met; "rate limit must be a number" does not.
     was_met = it.in_message(w.LIMIT_WAS_MET) or it.status in (_SUCCESS, 418, 420) or it.has_wait
     return kind if was_met and not it.in_message(w.STATES_A_RULE) else None
 
 
 def _check_denial_in_429(it: Evidence) -> Verdict | None:
-    """A 429 that tells of no limit, but of a plan or an account that rules the call out."""
+    """Return a `permission` verdict for a 429 that blames the plan or a blocked account."""
     is_transient = it.has_wait or it.in_either(w.TEMPORARY_CODE, w.TRY_LATER)
     if it.status == 429 and not is_transient and it.in_either(w.MISSING_PERMISSION, w.SHUT_OUT):
         return _by_message(Category.PERMISSION)
@@ -249,7 +277,7 @@ def _check_denial_in_429(it: Evidence) -> Verdict | None:
 
 
 def _check_auth(it: Evidence) -> Verdict | None:
-    """Tells a credential that is no good from a good one that may not do this."""
+    """Return `authentication` for a bad credential, or `permission` for one that lacks a right."""
     if it.status in (404, 429, *_CONFLICTS):
         return None
     if it.status not in (_SUCCESS, 400, 401, 403, 498):
@@ -280,6 +308,7 @@ def _check_auth(it: Evidence) -> Verdict | None:
 
 
 def _states_bad_credential(it: Evidence) -> bool:
+    """Return True if the message says that a key, token or other credential is not valid."""
     # A bare "key" or "token" may be any field's, above all on a 400.
     is_bad_key = (
         it.in_message(w.BAD_KEY) and it.status != 400 and not it.in_message(w.ABOUT_A_FIELD)
@@ -288,7 +317,10 @@ def _states_bad_credential(it: Evidence) -> bool:
 
 
 def _check_vague_denial(it: Evidence) -> Verdict | None:
-    """Vendors say "unauthorized" and "forbidden" for either, so a 401 or a 403 knows better."""
+    """Judge by a bare "unauthorized" or "forbidden", unless the status is 401 or 403.
+
+    Vendors use both words for both failures, so those statuses are more reliable.
+    """
     if it.status in (401, 403) or it.in_names(w.ALREADY_EXISTS, w.NOT_FOUND, w.CAP_REACHED):
         return None
     if it.in_names(w.BAD_CREDENTIAL_CODE, w.UNAUTHORIZED):
@@ -301,6 +333,7 @@ def _check_vague_denial(it: Evidence) -> Verdict | None:
 
 
 def _check_lock(it: Evidence) -> Verdict | None:
+    """Return a `conflict` verdict: retryable for a lock or work in progress, not for stale data."""
     # With these statuses a lock is one that someone set on purpose, or a limit on concurrency.
     if it.status in (401, 403, 404, 429):
         return None
@@ -319,6 +352,7 @@ def _check_lock(it: Evidence) -> Verdict | None:
 
 
 def _check_existence(it: Evidence) -> Verdict | None:
+    """Return `not_found` if a thing does not exist, or `conflict` if it exists already."""
     if it.status not in (_SUCCESS, 400, 402, 405, 406, 409, 422):
         return None
     if it.in_names(w.NOT_FOUND):
@@ -336,6 +370,10 @@ def _check_existence(it: Evidence) -> Verdict | None:
 
 
 def _check_transient(it: Evidence) -> Verdict | None:
+    """Return a retryable verdict if the wording shows a temporary or server failure below 500.
+
+    For a 2xx, return the result of `_check_fault_in_2xx`.
+    """
     if it.status == 429:
         return None
     if w.TEMPORARY_CODE in it.code:
@@ -352,6 +390,7 @@ def _check_transient(it: Evidence) -> Verdict | None:
 
 
 def _check_fault_in_2xx(it: Evidence) -> Verdict | None:
+    """Judge from its wording whether a failure inside a 2xx is the caller's or the server's."""
     if it.in_names(w.BAD_REQUEST_CODE):
         return _by_code(Category.INVALID_REQUEST)
     if it.in_message(w.UNUSABLE_INPUT):
@@ -368,7 +407,7 @@ def _check_fault_in_2xx(it: Evidence) -> Verdict | None:
 
 
 def _check_cap(it: Evidence) -> Verdict | None:
-    """A limit with no window is a cap on how many things an account may have."""
+    """Return a `quota` verdict for a limit with no time window, such as a number of projects."""
     if it.status not in (_SUCCESS, 400, 403, 409, 422) or it.has_wait or it.in_either(w.ABOUT_SIZE):
         return None
     if it.in_names(w.CAP_REACHED):
@@ -379,7 +418,10 @@ def _check_cap(it: Evidence) -> Verdict | None:
 
 
 def _check_caller_fault(it: Evidence) -> Verdict | None:
-    """Some servers, and gateways that relay them, answer the caller's mistakes with a 5xx."""
+    """Return a non-retryable verdict for a 5xx that blames the caller's bill, quota, key or input.
+
+    Some servers, and gateways that relay them, answer the caller's mistakes with a 5xx.
+    """
     if it.in_names(w.UNPAID, w.UNPAID_CODE):
         return _by_code(Category.BILLING)
     if _kind_of_limit(it.names, is_limit=False) is w.LONG_WINDOW and not it.has_wait:
@@ -397,7 +439,11 @@ def _check_caller_fault(it: Evidence) -> Verdict | None:
 
 
 def _check_overload_in_5xx(it: Evidence) -> Verdict | None:
-    """A rate limit that a code names counts as a refusal, so no 5xx is called one by its code."""
+    """Return `rate_limit` for a 503 that states a throttle, or `unavailable` for a busy 500.
+
+    A rate limit that a code names counts as a refusal, which lets writes be resent. So a 5xx is
+    never called a rate limit because of its code.
+    """
     is_throttle = (
         it.in_message(w.THROTTLED)
         and it.in_message(w.LIMIT_WAS_MET)

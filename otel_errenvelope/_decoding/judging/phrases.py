@@ -36,11 +36,12 @@ class Pair(NamedTuple):
 
 
 def then(first: str, second: str, gap: int) -> list[Pair]:
+    """Return a pattern for a phrase of `first`, then one of `second` within `gap` words."""
     return [Pair(first, second, gap)]
 
 
 def near(one: str, other: str, gap: int) -> list[Pair]:
-    """Like `then`, in either order."""
+    """Return a pattern like that of `then`, with the two phrases in either order."""
     return [Pair(one, other, gap), Pair(other, one, gap)]
 
 
@@ -84,6 +85,7 @@ class Reader:
         self._read_as = {f"{word}s": word for word in known if f"{word}s" not in known} | _READ_AS
 
     def read(self, text: str) -> frozenset[Wording]:
+        """Return the wordings that occur in `text`."""
         words = self._words(text)
         # For each list, one bit per position at which one of its phrases starts, or ends.
         starts: dict[str, int] = {}
@@ -107,6 +109,7 @@ class Reader:
         return frozenset(found)
 
     def _words(self, text: str) -> list[str]:
+        """Split `text` into normalised words between `^` and `$`, without URLs and most numbers."""
         text = re.sub(_DAY, "day", re.sub(_ADDRESS, " ", text))
         text = text.replace("\u2019", "'").replace("an't", "annot").replace("n't", " not")
         # A gateway may quote the JSON that it received, escapes and all.
@@ -115,6 +118,7 @@ class Reader:
         return self._joined(["^", *(word for word in words if not word[:1].isdigit()), "$"])
 
     def _joined(self, words: Sequence[str]) -> list[str]:
+        """Return `words` with each two-word compound, such as "credit card", as one item."""
         joined: list[str] = []
         for word in words:
             if joined and (joined[-1], word) in self._compounds:
@@ -125,7 +129,10 @@ class Reader:
 
 
 def without_numbers(text: str) -> str:
-    """A text that reads the same, and is the same whatever its figures: a key for a cache."""
+    """Replace each number except 0 and 24 with 1, so that similar messages share a cache key.
+
+    `Reader` ignores all other numbers, so it finds the same wordings in the result.
+    """
     return _NUMBER.sub(_plain_number, text)
 
 
@@ -134,6 +141,7 @@ def _plain_number(number: re.Match[str]) -> str:
 
 
 def _phrases_in(listed: str) -> Iterator[Sequence[str]]:
+    """Yield the words of each phrase in a comma-separated list, expanding `a/b` alternatives."""
     for phrase in listed.split(","):
         if not phrase.isascii():
             yield list(phrase.strip())  # Chinese has no spaces, so each character is a word

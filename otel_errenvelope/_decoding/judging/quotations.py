@@ -35,5 +35,6 @@ _BLANK = " something "
 
 
 def without_quotations(message: str) -> str:
+    """Return `message` with quoted input and lists of allowed values replaced by a neutral word."""
     message = re.sub(_QUOTED, lambda found: found["relayed"] or _BLANK, message)
     return re.sub(_CHOICES, lambda found: (found["lead"] or "") + _BLANK, message)

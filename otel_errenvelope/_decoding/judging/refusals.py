@@ -1,6 +1,6 @@
 """Decides whether the vendor turned a request away before running it.
 
-Retries resend a write on this word alone, so any doubt counts against it.
+A refusal is enough for the retry loop to resend a write, so in any doubt the answer is no.
 """
 
 from __future__ import annotations
@@ -28,7 +28,11 @@ _LONGEST_REFUSAL = 8192
 
 
 def was_refused(facts: Facts, category: Category, is_from_prose: bool) -> bool:
-    # Prose can tell of a limit that was met halfway, so it needs a fitting status beside it.
+    """Return True if the error is a 429 or a throttle, and its body shows no work done.
+
+    `is_from_prose` says that `category` rests only on the message.
+    """
+    # A message can report a limit that was met halfway, so it counts only with a 403 or a 429.
     is_throttle = category is Category.RATE_LIMIT and (
         facts.http_status == 403 or not is_from_prose
     )
@@ -37,7 +41,10 @@ def was_refused(facts: Facts, category: Category, is_from_prose: bool) -> bool:
 
 
 def has_envelope(facts: Facts, profile: Profile) -> bool:
-    """A gateway sends nothing, a page, an envelope of its own, or just the name of the status."""
+    """Return True if the body has a message where the vendor's own error format puts one.
+
+    A gateway sends nothing, a page, an envelope of its own, or just the name of the status.
+    """
     messages = values_at([*profile.message, _USUAL_MESSAGE], facts.headers, facts.document)
     return any(
         isinstance(message, str) and message.lower().strip(". " + digits) not in _BARE_MESSAGES
@@ -46,17 +53,25 @@ def has_envelope(facts: Facts, profile: Profile) -> bool:
 
 
 def is_too_long(headers: dict[str, str], limit: int) -> bool:
-    """Whether a body that is longer than `limit` is more likely a batch's report than a refusal."""
+    """Return True if a body over `limit` bytes is more likely a batch's report than a refusal.
+
+    That is so for JSON, unless `limit` is so low that a refusal could exceed it.
+    """
     return limit >= _LONGEST_REFUSAL and "json" in headers.get("content-type", "")
 
 
 def _shows_work(document: object) -> bool:
+    """Return True if a body shows that part of the request ran.
+
+    The signs are a count such as `updated`, a list of outcomes, and GraphQL's `data` or `path`.
+    """
     if isinstance(document, list):  # one outcome for each part of a batch, or just the errors
         return any(map(_is_a_success, document[:_MAX_FIELDS]))
     return isinstance(document, dict) and (_reports_work(document, 1) or _began_graphql(document))
 
 
 def _reports_work(report: dict[str, object], depth: int) -> bool:
+    """Return True if `report` counts finished work or lists outcomes, up to `depth` levels down."""
     for spelled, value in report.items():
         if not value or type(value) is str or len(spelled) > _MAX_FIELDS:
             continue
@@ -73,17 +88,19 @@ def _reports_work(report: dict[str, object], depth: int) -> bool:
 
 
 def _counts_work(key: str) -> bool:
+    """Return True if `key` names finished work, as `updated` and `numrowsinserted` do."""
     stem = key.removesuffix("count").removesuffix("ids").removeprefix("num").removeprefix("total")
     stem = stem.removeprefix("rows").removeprefix("items").removeprefix("records")
     return stem in _DONE or key == "successcount"
 
 
 def _is_a_moment(value: object) -> bool:
-    """`created` is as often the time of the response."""
+    """Return True if `value` is an epoch time. `created` is as often a time as a count."""
     return isinstance(value, int | float) and value > 1e9
 
 
 def _is_a_success(outcome: object) -> bool:
+    """Return True if one item of a batch's reply shows a success."""
     if not isinstance(outcome, dict):
         return False
     status = outcome.get("status", outcome.get("code"))
@@ -91,7 +108,7 @@ def _is_a_success(outcome: object) -> bool:
 
 
 def _began_graphql(document: dict[str, object]) -> bool:
-    """A GraphQL server sends `data`, and gives an error a `path`, only once it is executing."""
+    """Return True if a GraphQL reply has `data` or an error with a `path`: execution had begun."""
     errors = document.get("errors")
     if not isinstance(errors, list):
         return False

@@ -13,7 +13,7 @@ from ..fields.envelope import Facts, Node, Verdict, other_words, soap_fault_code
 from . import allowances, meanings
 from .meanings import by_status
 
-#: "About an hour", with room for an hourly window and a server's rounding.
+#: The longest wait that is still retryable: an hourly window, with room for a server's rounding.
 HORIZON = 3900.0
 
 _FLAGS = frozenset(
@@ -34,9 +34,9 @@ _CATEGORIES_WITH_WAITS = frozenset({Category.RATE_LIMIT, Category.QUOTA, Categor
 
 
 def judge(facts: Facts, profile: Profile | None) -> tuple[Verdict, float | None]:
-    """Return the verdict, and the wait that goes with it.
+    """Return an error's verdict, and the seconds to wait if the response states any.
 
-    What the user's profile says is put on last, so that no built-in rule can undo it.
+    The user's profile is applied last, so that no built-in rule can undo it.
     """
     ruling, rule, is_users = _profile_ruling(facts, profile)
     if facts.settled and not is_users:
@@ -62,7 +62,7 @@ def judge(facts: Facts, profile: Profile | None) -> tuple[Verdict, float | None]
 def _by_ruling(
     facts: Facts, ruling: Ruling | None, rule: str, reads_words: bool
 ) -> tuple[Verdict, float | None]:
-    """Go by the profile, or else the body's flag, its words, and the status."""
+    """Return the verdict and wait by the profile's `ruling`, or else flag, wording or status."""
     wait = facts.wait
     if wait is None and facts.message:
         wait = waits.in_message(facts.message, facts.headers)
@@ -81,6 +81,7 @@ def _by_ruling(
 
 
 def _by_header(headers: dict[str, str], verdict: Verdict) -> Verdict:
+    """Return `verdict`, with retryability overridden by a header such as `x-should-retry`."""
     for name in [name for name in headers if name.endswith(_HINT_HEADERS)]:
         hint = _BOOLEANS.get(headers[name].partition(",")[0].strip().lower())
         if hint is not None:
@@ -89,7 +90,7 @@ def _by_header(headers: dict[str, str], verdict: Verdict) -> Verdict:
 
 
 def is_expected(facts: Facts, profile: Profile) -> bool:
-    """The first rule that says so, or says not, decides."""
+    """Return True if the first matching profile rule that sets `expected` sets it to true."""
     for rule in profile.rules:
         if rule.is_expected is not None and _matches(rule, facts):
             return rule.is_expected
@@ -97,7 +98,7 @@ def is_expected(facts: Facts, profile: Profile) -> bool:
 
 
 def _profile_ruling(facts: Facts, profile: Profile | None) -> tuple[Ruling | None, str, bool]:
-    """Return the ruling, its description, and whether it is the user's."""
+    """Return the profile's ruling on this error, its description, and whether the user wrote it."""
     for layer in profile.layers if profile else ():
         name = f"profile {profile and profile.name}"
         for rule in layer.rules:
@@ -109,8 +110,9 @@ def _profile_ruling(facts: Facts, profile: Profile | None) -> tuple[Ruling | Non
 
 
 def _matches(rule: Rule, facts: Facts) -> bool:
+    """Return True if the error meets every condition of a profile's `rule`."""
     if facts.is_block and rule.is_expected and not (rule.codes or rule.phrases or rule.where):
-        return False  # Whoever expects a 403 means the vendor's, and not a firewall's.
+        return False  # A rule that expects a 403 means the vendor's, and not a firewall's.
     statuses = rule.statuses
     if statuses and facts.status not in statuses and facts.http_status not in statuses:
         return False
@@ -130,6 +132,7 @@ def _matches(rule: Rule, facts: Facts) -> bool:
 
 
 def _covers_request(rule: Rule, facts: Facts) -> bool:
+    """Return True if the request's host, method and path are among those that `rule` names."""
     method, url = facts.request
     if not url:
         return False  # Some SDKs' exceptions do not say where the request went.
@@ -142,6 +145,7 @@ def _covers_request(rule: Rule, facts: Facts) -> bool:
 
 
 def _contains(value: object, phrases: tuple[str, ...]) -> bool:
+    """Return True if `value`, as lower-case text, contains any of `phrases`."""
     if not isinstance(value, (str, int, float)):
         return False
     text = str(value).lower()
@@ -149,6 +153,7 @@ def _contains(value: object, phrases: tuple[str, ...]) -> bool:
 
 
 def _by_wording(facts: Facts, wait: float | None) -> tuple[Verdict, float | None]:
+    """Return the verdict from the code and message, and `wait` or else a spent quota's reset."""
     if facts.code == "authorization_pending":
         return _PENDING, wait
     status = facts.status
@@ -164,6 +169,7 @@ def _by_wording(facts: Facts, wait: float | None) -> tuple[Verdict, float | None
 
 
 def _by_other_signs(facts: Facts, wait: float | None) -> Verdict:
+    """Judge an error whose wording says nothing, by its SOAP fault, wait, headers or status."""
     status, usual = facts.status, by_status(facts.status)
     # A SOAP fault is a 500 whoever is at fault. Its outer code says who.
     if status >= 500 and re.match(_CALLER_FAULT, soap_fault_code(facts.nodes)):
@@ -179,7 +185,10 @@ def _by_other_signs(facts: Facts, wait: float | None) -> Verdict:
 
 
 def _by_allowance(facts: Facts, verdict: Verdict) -> Verdict:
-    """Waiting makes room for a request only if the whole allowance is large enough."""
+    """Return `verdict`, or a non-retryable one if the request exceeds the whole limit.
+
+    No wait can make room for such a request. A limit of 0 is a `quota`.
+    """
     if verdict.category is not Category.RATE_LIMIT:  # a gateway may relay a limit as a 5xx
         return _TOO_LARGE if allowances.is_exceeded_in(facts.message) else verdict
     allowance = allowances.find(facts)
@@ -191,6 +200,7 @@ def _by_allowance(facts: Facts, verdict: Verdict) -> Verdict:
 
 
 def _by_flag(nodes: list[Node], verdict: Verdict) -> Verdict:
+    """Return `verdict`, with retryability overridden by a body field such as `retryable`."""
     for _, fields, _ in nodes:
         for key in sorted(_FLAGS.intersection(fields)):
             value = fields[key]

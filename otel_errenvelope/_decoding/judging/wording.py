@@ -1,7 +1,7 @@
 """The phrases in which vendors say what went wrong. `phrases.py` explains the notation.
 
-This file only recognises them. `meanings.py` decides what they amount to, and with which statuses
-they are believed.
+This file only recognises them. `meanings.py` decides which verdict they give, and with which
+statuses they are trusted.
 """
 
 from __future__ import annotations
@@ -274,7 +274,7 @@ SHUT_OUT = Wording(
     example="thread_locked",
 )
 
-# Trouble that passes
+# Temporary failures
 
 OVERLOADED = Wording(
     "overload, overloaded, saturated, circuit breaking/breaker,"
@@ -330,7 +330,7 @@ SERVER_FAULT_CODE = Wording(
 )
 UNSPECIFIC_CODE = Wording("^ api error $, ^ model stream error", example="api_error")
 
-# The state of things
+# Locks, conflicts and missing things
 
 LOCKED_CODE = Wording(
     "lock, locked, deadlock, in flight/progress, concurrent, concurrency, ^ aborted $,"
@@ -410,15 +410,17 @@ _NUMBERED = {
 
 @cache
 def _reader() -> Reader:
-    """Built on first use: it takes a few milliseconds, and a profile often leaves it no work."""
+    """Return the `Reader` for all wordings. It is built on first use, which takes a few ms."""
     return Reader(WORDINGS.values(), _COMPOUNDS)
 
 
 def in_message(message: str) -> frozenset[Wording]:
+    """Return the wordings that occur in an error's message."""
     return _reader().read(message[:_MAX_TEXT])
 
 
 def in_code(code: str) -> frozenset[Wording]:
+    """Return the wordings in an error's code, which may be a URI or a JSON-RPC number."""
     # Of a URI, only the last part names the problem.
     is_uri = "://" in code or code.startswith("/")
     name = code.rstrip("/").rpartition("/")[2] if is_uri else code.replace("/", " ")
