@@ -141,6 +141,7 @@ class _SettingSource:
         return tuple(self._parse(name, items, parse))
 
     def _get(self, name: str) -> object:
+        """Return the setting's keyword, or else its environment variable, or else None."""
         if name in self._keywords:
             return self._keywords[name]
         return os.environ.get(PREFIX + name.upper(), "").strip() or None

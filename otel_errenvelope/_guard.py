@@ -142,6 +142,7 @@ def causes(exception: BaseException) -> Iterator[BaseException]:
 
 
 def warn_once(message: str) -> None:
+    """Log `message` as a warning, unless it has been logged already."""
     if _is_first_warning(message):
         logger.warning("otel_errenvelope: %s", printable(message))
 

@@ -86,6 +86,7 @@ class _IfIdle:
         self.level = handler.level
 
     def handle(self, record: logging.LogRecord) -> None:
+        """Pass `record` to the handler, or drop it if one of the handler's locks stays taken."""
         handler = self._handler
         is_stream = isinstance(handler, logging.StreamHandler) and _is_stock(handler.emit)
         patience = _PATIENCE_WITH_STREAMS if is_stream else _PATIENCE

@@ -184,6 +184,7 @@ class DecodedError(NamedTuple):
     is_device_poll: bool = False
 
     def as_expected(self) -> "DecodedError":
+        """Return a copy that is marked as expected and has the fault `none`."""
         return self._replace(error=replace(self.error, fault="none"), is_expected=True)
 
 
@@ -199,6 +200,7 @@ class TransportFailure(NamedTuple):
     may_be_resent: bool = True
 
     def never_resent(self) -> "TransportFailure":
+        """Return a copy that our retries will not send again."""
         return self._replace(may_be_resent=False)
 
 

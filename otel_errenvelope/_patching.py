@@ -31,6 +31,7 @@ _installing = threading.RLock()
 
 
 def _renew_lock() -> None:
+    """Replace the lock in a forked child, where the thread that had it no longer exists."""
     global _installing
     _installing = threading.RLock()
 
@@ -170,6 +171,7 @@ class PatchSet:
         when_imported(module, install)
 
     def remove(self) -> None:
+        """Remove the installed patches, and install no more when their modules are imported."""
         self._is_removed = True
         while self._installed:
             self._installed.pop().remove()

@@ -20,7 +20,7 @@ _UNLIKE_A_WORD = r"[^aeiouy]{6}|^[a-f]{7,}$"
 _MAX_WORDS = 3
 _MAX_SEGMENT = 32
 
-# The URL of a retry store may hold a password, so no message about it repeats it.
+# The URL of a retry store may contain a password, so no message about it repeats it.
 _STORE_SCHEMES = ("redis://", "rediss://", "unix://")
 _HOST_PORT_AND_DATABASE = r"([\w.-]*|\[[\w:.%]+\])(:[0-9]{1,5})?(/[0-9]*/?)?"
 _USERINFO = r"([^/?#\[\]\s]*@)?"

@@ -60,6 +60,7 @@ class BodyListener:
         return False
 
     def feed(self, chunk: bytes, is_decompressed: bool = False) -> None:
+        """Append `chunk` to the copy. If that would pass the size limit, record it as too large."""
         if not self.is_open or not chunk:
             return
         buffer = self._tracked.buffer
@@ -74,6 +75,7 @@ class BodyListener:
         self.finish(Body())
 
     def fail(self, exception: BaseException | None) -> None:
+        """Record the body as unreadable, or just close if `exception` is a cancellation."""
         if exception is not None and not isinstance(exception, Exception):
             self.close()
             return
@@ -87,6 +89,7 @@ class BodyListener:
                 self._tracked.set_rest(peek(self._tracked.head.limit))
 
     def close(self, peek: Peek | None = None) -> None:
+        """Record the response with what `peek` adds. In a finalizer, leave that to the timer."""
         if pending.is_collecting():
             self._is_closed_by_collector = True  # The timer records it in a moment.
             pending.add(self, from_finalizer=True)
@@ -148,6 +151,7 @@ class BatchListener(BodyListener):
 
     @_READING
     def feed(self, chunk: bytes, is_decompressed: bool = False) -> None:
+        """Keep `chunk` while the reply is within the size limit, and after that count its items."""
         tracked = self._tracked
         if not self.is_open or not chunk:
             return

@@ -361,10 +361,12 @@ class Call(Generic[ResponseT]):
                 context.detach(token)
 
     def _traced_here(self) -> _Traced | None:
+        """Return this call and its span, or None if it is not traced."""
         span = self.own_span()
         return None if span is None else _Traced(self, span)
 
     def _traced_above(self) -> _Traced | None:
+        """Return the outer call and its span, if this attempt's outcome belongs on that span."""
         if self.outer is None or (span := self.outer.span_for_beneath()) is None:
             return None
         return _Traced(self.outer, span)
@@ -393,13 +395,16 @@ class Relay(Call[ResponseT]):
         return False  # `responded` must run, to discard a failure that this success replaces.
 
     def own_span(self) -> Span | None:
+        """Return the library's span for the request, as it was current when the relay began."""
         return stock.span_of(self.client.library, self.request, self._span)
 
     def span_for_beneath(self) -> Span | None:
+        """Return this relay's span, or None if another span has become current since."""
         return self.own_span() if self._span is get_current_span() else None
 
     def never_sees(self, view: ResponseView) -> bool:
-        return view is NO_RESPONSE  # A layer in between may try again.
+        """Return True only for an attempt without a response, which a layer between may resend."""
+        return view is NO_RESPONSE
 
 
 class Untraced(Call[ResponseT]):
@@ -415,6 +420,7 @@ class Connecting(Call[ResponseT]):
     """An attempt that failed before the library beneath the span had been given its headers."""
 
     def own_span(self) -> Span | None:
+        """Return the stock span without looking for its id in the request's headers."""
         return stock.span_of(self.client.library._replace(propagates=False), self.request)
 
 

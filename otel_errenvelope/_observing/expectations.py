@@ -19,6 +19,7 @@ class Expectations(NamedTuple):
     causes: frozenset[str] = frozenset()
 
     def joined(self, other: Expectations) -> Expectations:
+        """Return what either `self` or `other` expects."""
         return Expectations(
             self.statuses_and_codes | other.statuses_and_codes,
             self.categories | other.categories,

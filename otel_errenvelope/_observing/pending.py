@@ -159,6 +159,7 @@ _finishing_first = partial(_preceded_by, finish_all)
 
 
 def _start_timer() -> None:
+    """Start a new timer thread. If no thread can start, finish every listener now."""
     global _timer
     _timer = timer = _Timer()
     try:

@@ -89,6 +89,7 @@ class ResponseRecorder(Generic[ResponseT]):
             tracked.set_rest(client.peek(response, tracked.head.limit, self._arrival_wait))
 
     async def _take_body_async(self, response: ResponseT, reading: ReadTiming) -> None:
+        """Do what `_take_body` does, without blocking the event loop."""
         client, tracked, limit = self._client, self.tracked, self.tracked.head.limit
         with _RECORDING:
             if reading is ReadTiming.AFTER_SPAN:

@@ -40,6 +40,7 @@ class StreamListener:
         tracked.listener = self
 
     def feed(self, chunk: bytes, is_decompressed: bool = False) -> None:
+        """Scan `chunk`. At the first error event, record it and stop listening."""
         # Set this before checking `is_open`. `_conclude` clears `is_open` before checking this, so
         # two threads never use the reader at once.
         self._is_feeding = True
@@ -62,6 +63,7 @@ class StreamListener:
         self._conclude(is_at_end=True)
 
     def fail(self, exception: BaseException | None) -> None:
+        """Record a broken connection, or a caller that gave up before the first byte, and stop."""
         cause = "disconnected" if exception is None else self._cause_of(exception)
         if cause is None:
             if exception is not None and self.is_open and self._reader is None:
@@ -115,6 +117,7 @@ class StreamListener:
         return recorder.start_stream_span(self._parent, method, self._start_time, exception)
 
     def _start_reading(self, is_decompressed: bool) -> streams.StreamReader:
+        """Create and return the reader for the stream's content type and encoding."""
         head = self._tracked.head
         encoding = "" if is_decompressed else head.headers.get("content-encoding", "")
         self._reader = streams.reader_for(head.headers["content-type"], encoding, head.limit)

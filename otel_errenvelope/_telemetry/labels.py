@@ -28,6 +28,7 @@ class Labels:
         self._codes: dict[str, set[str]] = {}
         #: Vendors with a profile share `MAX_CODES` codes, and all other hosts as many again.
         self._codes_taken: Counter[bool] = Counter()
+        #: Without this cache, an error costs more than `benchmarks.bytecodes` allows.
         self._cached: dict[object, dict[str, Scalar]] = {}
 
     def host(self, host: str, vendor: str | None, status: int) -> str:

@@ -131,7 +131,7 @@ def was_redirected(span: Span) -> bool:
     return bool(_redirected) and span.is_recording() and span in _redirected
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=256)  # Without it, a success costs more than `benchmarks.bytecodes` allows.
 def _is_stock_scope(scope: str, package: str) -> bool:
     """Return whether the instrumentation scope `scope` is that of the stock `package`."""
     # botocore's instrumentor has a scope for each service, under the name of its module.
@@ -198,6 +198,7 @@ def _is_propagated(span: Span, request: Request) -> bool:
 
 
 def _uses_traceparent() -> bool:
+    """Return whether the global propagator writes W3C's `traceparent` header."""
     # Importing this module loads the propagators, and raises if one of them is missing.
     from opentelemetry.propagate import get_global_textmap
 
