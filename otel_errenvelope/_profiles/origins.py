@@ -55,11 +55,11 @@ class Origin:
         if not is_gateway and any_glob(except_hosts, self.host):
             return
 
-        def is_for_here(hosts: tuple[str, ...]) -> bool:
+        def applies_here(hosts: tuple[str, ...]) -> bool:
             return is_gateway or not hosts or any_glob(hosts, self.host)
 
-        rules = [rule for rule in profile.success_errors if is_for_here(rule.hosts)]
-        batches = [batch for batch in profile.batches if is_for_here(batch.hosts)]
+        rules = [rule for rule in profile.success_errors if applies_here(rule.hosts)]
+        batches = [batch for batch in profile.batches if applies_here(batch.hosts)]
         self._candidates.append(_Candidate(pattern, profile, rules, batches))
         self.has_success_errors |= bool(rules)
         self.batch_hints += hints_of(batches)

@@ -29,7 +29,7 @@ def can_run_twice(profile: Profile | None, method: str, url: str, headers: Heade
     if profile is None:
         return method in _IDEMPOTENT_METHODS or any(map(target.header_values, _USUAL_KEY_HEADERS))
     named = profile.users.read_only_routes if profile.users else ()
-    unsafe = _unless_named(
+    unsafe = _unsafe_specificity(
         profile.unsafe_routes + profile.unsafe_when_refused_routes, named, target
     )
     if is_unsafe_for_user(profile, method, url, headers):
@@ -50,7 +50,9 @@ def is_unsafe_for_user(profile: Profile | None, method: str, url: str, headers: 
     return unsafe > 0 and unsafe >= best_specificity(users.read_only_routes, target)
 
 
-def _unless_named(unsafe: Iterable[Route], users: Iterable[Route], target: RouteTarget) -> int:
+def _unsafe_specificity(
+    unsafe: Iterable[Route], users: Iterable[Route], target: RouteTarget
+) -> int:
     """Return the specificity of the best unsafe route that none of the user's routes spells out.
 
     A wide route such as `POST /*` was not written with `*/_bulk` in mind, so it does not lift that.
@@ -100,7 +102,7 @@ def was_refused(profile: Profile | None, method: str, url: str, decoded: Decoded
     if users and matches_any(users.unsafe_when_refused_routes, target):
         return False
     named = refusing_routes(users) if users else ()
-    if _unless_named(profile.unsafe_when_refused_routes, named, target):
+    if _unsafe_specificity(profile.unsafe_when_refused_routes, named, target):
         return False
     return decoded.was_refused() or matches_any(refusing_routes(profile), target)
 

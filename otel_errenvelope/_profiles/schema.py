@@ -161,8 +161,6 @@ class Profile(NamedTuple):
     heuristics: bool = True
     success_errors: tuple[SuccessError, ...] = ()
     batches: tuple[Batch, ...] = ()
-    #: All that these two name.
-    operations: frozenset[str] = frozenset()
     rate_limits: tuple[RateLimit, ...] = ()
     read_only_routes: tuple[Route, ...] = ()
     unsafe_routes: tuple[Route, ...] = ()

@@ -51,7 +51,7 @@ class TomlTable:
 
     def parsed(self, key: str, parse: Callable[[str], T]) -> T | None:
         text = self.get(key, str)
-        return None if text is None else self._parse(key, text, parse)
+        return None if text is None else self.parse_text(key, text, parse)
 
     def each(self, key: str, kind: type[T]) -> tuple[T, ...]:
         """A list, or one value standing for a list of one."""
@@ -60,7 +60,7 @@ class TomlTable:
         return tuple(self._typed(key, item, kind) for item in items)
 
     def each_parsed(self, key: str, parse: Callable[[str], T]) -> tuple[T, ...]:
-        return tuple(self._parse(key, text, parse) for text in self.each(key, str))
+        return tuple(self.parse_text(key, text, parse) for text in self.each(key, str))
 
     def table(self, key: str) -> TomlTable:
         return TomlTable(self.get(key, dict) or {}, self.file, f"{self._prefix}{key}.")
@@ -77,7 +77,7 @@ class TomlTable:
             raise self.error(key, "must not be empty")
         return value
 
-    def _parse(self, key: str, text: str, parse: Callable[[str], T]) -> T:
+    def parse_text(self, key: str, text: str, parse: Callable[[str], T]) -> T:
         try:
             return parse(text)
         except ValueError as error:

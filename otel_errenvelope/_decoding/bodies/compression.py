@@ -32,14 +32,14 @@ class Corrupt(Exception):
 
 
 class Decompressor:
-    """Undoes one layer of encoding.
+    """Undoes one layer of `Content-Encoding`.
 
-    `most` is for a body that is fed whole, and is all the output that is wanted of it. Without it
-    the input is a stream, which may be split anywhere and has no end that we know of.
+    Give `max_output`, the most bytes wanted, for a body that is fed in one call. Without it the
+    input is a stream, which may be split anywhere and has no known end.
     """
 
-    def __init__(self, encoding: str, most: int | None = None) -> None:
-        self._pieces, self._error = _CODECS[encoding](most)
+    def __init__(self, encoding: str, max_output: int | None = None) -> None:
+        self._pieces, self._error = _CODECS[encoding](max_output)
 
     def feed(self, data: bytes) -> Iterator[bytes]:
         """Yield what these bytes stand for. A piece is made only when it is asked for."""
@@ -47,6 +47,21 @@ class Decompressor:
             yield from self._pieces(data)
         except self._error as error:
             raise Corrupt from error
+
+
+def feed_layers(
+    layers: list[Decompressor], data: bytes, on_piece: Callable[[bytes], None] = lambda piece: None
+) -> Iterator[bytes]:
+    """Pass `data` through each of `layers` in turn, and yield the output of the last.
+
+    `on_piece` is called with the output of every layer, and may raise to stop the work.
+    """
+    if not layers:
+        yield data
+        return
+    for piece in layers[0].feed(data):
+        on_piece(piece)
+        yield from feed_layers(layers[1:], piece, on_piece)
 
 
 def encodings_in(content_encoding: str) -> list[str]:
@@ -64,7 +79,7 @@ def decompress(data: bytes, content_encoding: str, limit: int) -> Body:
     try:
         for encoding in encodings_in(content_encoding):
             packed, plain = plain, b""
-            for piece in Decompressor(encoding, most=limit + 1).feed(packed):
+            for piece in Decompressor(encoding, max_output=limit + 1).feed(packed):
                 plain += piece
                 if len(plain) > limit:
                     return Body(problem="too_large")
@@ -92,25 +107,27 @@ class _Member(Protocol):
     def decompress(self, data: bytes, max_length: int, /) -> bytes: ...
 
 
-def _members(start: Callable[[], _Member], most: int | None, count: int = _MAX_MEMBERS) -> _Pieces:
+def _across_members(
+    start: Callable[[], _Member], max_output: int | None, count: int = _MAX_MEMBERS
+) -> _Pieces:
     """gzip members and zstd frames may follow one another; some servers send one per event."""
     member = start()
 
     def pieces(data: bytes) -> Iterator[bytes]:
         nonlocal member
         magic, members_left = data[:2], count
-        room, is_full = most or PIECE, False
+        room, is_full = max_output or PIECE, False
         while room and (data or is_full):
             piece = member.decompress(data, room)
             yield piece
             is_full = len(piece) == room
-            if most:
+            if max_output:
                 room -= len(piece)
             if member.eof:
                 data, member, is_full = member.unused_data, start(), False
                 members_left -= 1
                 # Padding after a whole body does not spoil what came before it.
-                if most and not (members_left and data.startswith(magic)):
+                if max_output and not (members_left and data.startswith(magic)):
                     return
             else:  # zlib hands back the input that it had no room for, and zstd keeps it
                 data = getattr(member, "unconsumed_tail", b"")
@@ -118,11 +135,11 @@ def _members(start: Callable[[], _Member], most: int | None, count: int = _MAX_M
     return pieces
 
 
-def _gzip(most: int | None) -> _Codec:
-    return _members(lambda: zlib.decompressobj(zlib.MAX_WBITS | 16), most), zlib.error
+def _gzip(max_output: int | None) -> _Codec:
+    return _across_members(lambda: zlib.decompressobj(zlib.MAX_WBITS | 16), max_output), zlib.error
 
 
-def _deflate(most: int | None) -> _Codec:
+def _deflate(max_output: int | None) -> _Codec:
     chosen: _Pieces | None = None
 
     def pieces(data: bytes) -> Iterator[bytes]:
@@ -130,13 +147,13 @@ def _deflate(most: int | None) -> _Codec:
         if data and chosen is None:
             # Some servers leave off the zlib header, whose first byte names method 8.
             bits = zlib.MAX_WBITS if data[0] & 0x0F == 8 else -zlib.MAX_WBITS
-            chosen = _members(lambda: zlib.decompressobj(bits), most, count=1)
+            chosen = _across_members(lambda: zlib.decompressobj(bits), max_output, count=1)
         return chosen(data) if chosen else iter(())
 
     return pieces, zlib.error
 
 
-def _brotli(most: int | None) -> _Codec:
+def _brotli(max_output: int | None) -> _Codec:
     for library in _libraries("brotli", "brotlicffi"):
         decompressor = library.Decompressor()
         # Before 1.2, brotli cannot limit its output.
@@ -146,47 +163,51 @@ def _brotli(most: int | None) -> _Codec:
         raise Unreadable
 
     def pieces(data: bytes) -> Iterator[bytes]:
-        if most:
-            data = _with_small_window(data, most)
-        while piece := decompressor.process(data, output_buffer_limit=most or PIECE):
+        if max_output:
+            data = _with_small_window(data, max_output)
+        while piece := decompressor.process(data, output_buffer_limit=max_output or PIECE):
             yield piece
-            if most or decompressor.is_finished():
+            if max_output or decompressor.is_finished():
                 break
             data = b""
 
     return pieces, library.error
 
 
-def _with_small_window(data: bytes, most: int) -> bytes:
+def _with_small_window(data: bytes, max_output: int) -> bytes:
     """Brotli fills its whole window, up to 16 MB, before it yields a byte.
 
     Any window that is larger than the output gives the same output, so declare a smaller one.
     RFC 7932, section 9.1: a first bit of 1, then three bits n > 0, mean 2 ** (17 + n) bytes.
     """
     declared = data[0] >> 1 & 7 if data and data[0] & 1 else 0
-    enough = max(1, (most + 16).bit_length() - 17)
+    enough = max(1, (max_output + 16).bit_length() - 17)
     return bytes([data[0] & 0xF1 | enough << 1]) + data[1:] if declared > enough else data
 
 
-def _zstd(most: int | None) -> _Codec:
+def _zstd(max_output: int | None) -> _Codec:
     library = next(_libraries("compression.zstd", "backports.zstd", "zstandard"), None)
     if library is None:
         raise Unreadable
     if library.__name__ == "zstandard":
-        return _zstandard(library, most), library.ZstdError
-    # A whole body fills no more of its window than `most`, so it may declare a larger one.
-    options = {} if most else {library.DecompressionParameter.window_log_max: _ZSTD_WINDOW_LOG}
-    return _members(lambda: library.ZstdDecompressor(options=options), most), library.ZstdError
+        return _zstandard(library, max_output), library.ZstdError
+    # A whole body fills no more of its window than `max_output`, so it may declare a larger one.
+    options = (
+        {} if max_output else {library.DecompressionParameter.window_log_max: _ZSTD_WINDOW_LOG}
+    )
+    return _across_members(
+        lambda: library.ZstdDecompressor(options=options), max_output
+    ), library.ZstdError
 
 
-def _zstandard(library: ModuleType, most: int | None) -> _Pieces:
+def _zstandard(library: ModuleType, max_output: int | None) -> _Pieces:
     """This library can limit its output only when it has all the input. Else we limit the input."""
 
     def at_once(data: bytes) -> Iterator[bytes]:
         with library.ZstdDecompressor().stream_reader(data, read_across_frames=True) as reader:
-            yield reader.read(most)
+            yield reader.read(max_output)
 
-    if most:
+    if max_output:
         return at_once
     context = library.ZstdDecompressor(max_window_size=2**_ZSTD_WINDOW_LOG)
     frame = context.decompressobj()

@@ -34,7 +34,7 @@ for _encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32"):
     codecs.lookup(_encoding)
 
 
-class _TooMany(Exception):
+class _TooManyContainers(Exception):
     pass
 
 
@@ -57,17 +57,17 @@ def parse(body: Body, headers: dict[str, str], limit: int) -> tuple[object, Unde
         plain = decompress(data, headers["content-encoding"], limit)
         data, problem = plain.data, problem or plain.problem
     content_type = headers.get("content-type", "")
-    text = _text(data, content_type).strip()
+    text = _decode_text(data, content_type).strip()
     if not text:
         return None, problem
-    most = max(_MIN_CONTAINERS, limit // _BYTES_PER_CONTAINER)
+    max_containers = max(_MIN_CONTAINERS, limit // _BYTES_PER_CONTAINER)
     try:
         if text[0] == "<":
-            return _xml(text, most), None
+            return _parse_xml(text, max_containers), None
         if text[0] not in "{[" and not problem and _is_form(text, content_type):
             return dict(parse_qsl(text, max_num_fields=64)), None
-        return _json(text, most), None
-    except _TooMany:
+        return _parse_json(text, max_containers), None
+    except _TooManyContainers:
         return None, "too_large"
     except (ValueError, RecursionError):
         is_prose = not problem and text[0] not in "<{["
@@ -87,11 +87,11 @@ def page(body: Body, headers: dict[str, str], limit: int) -> str:
     data = body.data[:limit]
     if data and "content-encoding" in headers:
         data = decompress(data, headers["content-encoding"], limit).data
-    text = _text(data, headers.get("content-type", "")).strip()
+    text = _decode_text(data, headers.get("content-type", "")).strip()
     return "" if re.match(r'\[|"|\{\s*"', text) else text
 
 
-def _text(data: bytes, content_type: str) -> str:
+def _decode_text(data: bytes, content_type: str) -> str:
     # UTF-8 first: text in a legacy charset is hardly ever valid UTF-8, and labels are often wrong.
     try:
         return data.decode(unicode_encoding(data))
@@ -114,12 +114,12 @@ def _integer(digits: str) -> int | None:
 JSON = json.JSONDecoder(strict=False, parse_int=_integer)
 
 
-def _json(text: str, most: int) -> object:
+def _parse_json(text: str, max_containers: int) -> object:
     containers = text.count("[") + text.count("{")
     if containers > MAX_DEPTH:
-        check_nesting(text if containers <= most else text[:most])
-    if containers > most:
-        raise _TooMany
+        check_nesting(text if containers <= max_containers else text[:max_containers])
+    if containers > max_containers:
+        raise _TooManyContainers
     return JSON.decode(text.removeprefix(")]}'").lstrip(",\n"))  # a guard against script inclusion
 
 
@@ -131,9 +131,9 @@ def check_nesting(text: str) -> None:
         raise ValueError("nested too deeply")
 
 
-def _xml(text: str, most: int) -> object:
-    if text.count("<") + text.count("=") > most:
-        raise _TooMany
+def _parse_xml(text: str, max_containers: int) -> object:
+    if text.count("<") + text.count("=") > max_containers:
+        raise _TooManyContainers
     tree = _XmlTree()
     parser = expat.ParserCreate("utf-8")
     parser.buffer_text = True

@@ -11,8 +11,7 @@ from . import documents
 
 #: The most text that is kept of one value. At a longer one we stop.
 MAX_VALUE = 1 << 20
-# `re` compiles this on first use, since few processes send batches.
-_SEPARATORS = r"[\s,:]*"
+_SEPARATORS = re.compile(r"[\s,:]*")
 _UP_TO_LAST_OBJECT = r"(?s).*\}(?=,\s*\{)"
 # The most text that is parsed at once. It bounds the memory, and the time that a long number takes.
 _MAX_RUN = 32 << 10
@@ -31,7 +30,6 @@ class JsonPieces:
 
     def __init__(self) -> None:
         self._decoder = codecs.getincrementaldecoder("utf-8-sig")("replace")
-        self._skip_separators = re.compile(_SEPARATORS).match
         self._text, self._position = "", 0
         #: The key of the member that is being read.
         self._key: str | None = None
@@ -46,10 +44,10 @@ class JsonPieces:
         self._position = 0
         if len(self._text) < self._wanted and not is_last:
             return
-        documents.check_nesting(_outline(self._text))
+        documents.check_nesting(_structure_only(self._text))
         tries_runs = True
         while not self.is_whole and (character := self._next_character()):
-            if self._took_bracket(character):
+            if self._take_bracket(character):
                 self._position += 1
                 continue
             if self._in_list and tries_runs:
@@ -92,11 +90,11 @@ class JsonPieces:
         return list(items)
 
     def _next_character(self) -> str:
-        separators = self._skip_separators(self._text, self._position)
+        separators = _SEPARATORS.match(self._text, self._position)
         self._position = separators.end() if separators else self._position
         return self._text[self._position : self._position + 1]
 
-    def _took_bracket(self, character: str) -> bool:
+    def _take_bracket(self, character: str) -> bool:
         """Whether it opens or closes the outer value, or a list directly inside that."""
         if self._in_list:
             if character != "]":
@@ -114,7 +112,7 @@ class JsonPieces:
         return True
 
 
-def _outline(text: str) -> str:
+def _structure_only(text: str) -> str:
     """Drop nearly all but the brackets, quickly. Those inside strings stay inside quotes."""
     data = text.encode()
     if b"\\" in data:

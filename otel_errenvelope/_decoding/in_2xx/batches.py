@@ -62,9 +62,9 @@ class Tally:
         if self.is_clean:
             return
         # Nearly every item lacks the key of a failure, and that is quick to see.
-        mark = batch.item_when.path[0] if batch.item_when and batch.item_when.path else None
+        failure_key = batch.item_when.path[0] if batch.item_when and batch.item_when.path else None
         for item in self._entries(batch.items, document):
-            if mark is not None and type(item) is dict and mark not in item:
+            if failure_key is not None and type(item) is dict and failure_key not in item:
                 self._succeeded += 1
             elif item is None and not self._succeeded and not self._failed:
                 self._leading_nulls += 1
@@ -88,19 +88,19 @@ class Tally:
         if self.is_clean or not (failed or self._summary_shows_failure):
             return None
         kinds = list(self._kinds)  # Another thread may be adding to them.
-        telling = [kind for kind in kinds if kind[1] not in batch.secondary_codes]
-        kind = max(telling or kinds, key=self._kinds.__getitem__, default=(None, None))
+        primary = [kind for kind in kinds if kind[1] not in batch.secondary_codes]
+        kind = max(primary or kinds, key=self._kinds.__getitem__, default=(None, None))
         lists_successes = bool(batch.items or batch.successes)
         knows_size = lists_successes and (succeeded > 0 or not batch.may_omit_successes)
         counts = BatchCounts(None, None)
         if is_whole and failed:
             counts = BatchCounts(failed, failed + succeeded if knows_size else None)
         most_common = ItemFailure(*kind, self._examples.get(kind))
-        other_codes = frozenset(other[1] for other in telling if other != kind)
+        other_codes = frozenset(other[1] for other in primary if other != kind)
         return FailedBatch(most_common, counts, self._kinds[kind] == counts.size, other_codes)
 
     def _entries(self, locations: tuple[Location, ...], document: object) -> list[object]:
-        return [each for _, path in locations for each in _listed(path, document, self._is_xml)]
+        return [each for _, path in locations for each in _items_at(path, document, self._is_xml)]
 
     def _has_failed(self, item: object) -> bool:
         if self._batch.item_when is not None:
@@ -143,8 +143,8 @@ class BatchReader:
     def feed(self, chunk: bytes) -> None:
         try:
             with self._parsing:
-                for text in self._plain(chunk):
-                    self._take(text)
+                for text in self._decompress(chunk):
+                    self._count(text)
                     if self.is_done:
                         return
         except (ValueError, RecursionError, compression.Corrupt, compression.Unreadable):
@@ -154,14 +154,14 @@ class BatchReader:
         """Judge the items so far, with counts if the end was seen. Safe to call during `feed`."""
         if not self.is_done and self._parsing.acquire(blocking=False):
             try:
-                self._take(b"", is_last=True)
+                self._count(b"", is_last=True)
             except (ValueError, RecursionError):
                 self.is_done = True
             finally:
                 self._parsing.release()
         return self._tally.result(is_whole=self._pieces.is_whole)
 
-    def _take(self, text: bytes, *, is_last: bool = False) -> None:
+    def _count(self, text: bytes, *, is_last: bool = False) -> None:
         self._length += len(text)
         for piece in self._pieces.feed(text, is_last=is_last):
             self._tally.add(piece)
@@ -169,14 +169,15 @@ class BatchReader:
                 break
         self.is_done = self._tally.is_clean or self._pieces.is_whole or self._length > _MAX_TEXT
 
-    def _plain(self, chunk: bytes) -> Iterator[bytes]:
+    def _decompress(self, chunk: bytes) -> Iterator[bytes]:
         if self._layers is None:
             # The client may have decompressed it already.
             is_plain = chunk.startswith((b'{"', b"[{"))
             encodings = [] if is_plain else compression.encodings_in(self._content_encoding)
             self._layers = list(map(compression.Decompressor, encodings))
         for start in range(0, len(chunk), compression.PIECE):
-            for text in _through(self._layers, chunk[start : start + compression.PIECE]):
+            data = chunk[start : start + compression.PIECE]
+            for text in compression.feed_layers(self._layers, data):
                 if not self._length:
                     yield text[:_FIRST_LOOK]
                     text = text[_FIRST_LOOK:]
@@ -198,19 +199,11 @@ def in_body(batch: Batch, headers: dict[str, str], body: Body, limit: int) -> Fa
     return reader.result()
 
 
-def _through(layers: list[compression.Decompressor], data: bytes) -> Iterator[bytes]:
-    if not layers:
-        yield data
-        return
-    for piece in layers[0].feed(data):
-        yield from _through(layers[1:], piece)
-
-
 def _first(location: Location | None, item: object) -> object:
     return next(iter(values_at([location], {}, item)), None) if location else None
 
 
-def _listed(path: tuple[str, ...], document: object, is_xml: bool) -> list[object]:
+def _items_at(path: tuple[str, ...], document: object, is_xml: bool) -> list[object]:
     """Return every item of the lists at `path`, in which `*` stands for every key.
 
     A value that is in no list is no item, but XML cannot tell a list of one element from that.

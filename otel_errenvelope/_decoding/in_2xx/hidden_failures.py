@@ -16,6 +16,7 @@ from ..._profiles.schema import SuccessError
 from ..bodies.documents import PLAIN_TEXT
 from ..fields.envelope import plain_key
 from ..judging import wording
+from ..judging.phrases import Wording
 from .successes import GeneralRule, SuccessRule, is_attachment
 
 # Keys are spelled as `plain_key` leaves them.
@@ -45,15 +46,15 @@ _WRAPPERS = frozenset(
     {"response", "baseresp", "meta", "status", "header", "responsemetadata", "responsestatus"}
     | {"reply"}
 )
-_OF_A_RESOURCE = frozenset(
+_RESOURCE_KEYS = frozenset(
     {"id", "uuid", "sid", "name", "url", "self", "createdat", "created", "updatedat", "startedat"}
     | {"finishedat", "completedat", "jobid", "taskid", "runid", "duration", "state", "progress"}
 )
-_OF_SOAP = frozenset({"header", "id", "encodingstyle"})
+_SOAP_KEYS = frozenset({"header", "id", "encodingstyle"})
 _XML_RPC_FAULT = Location(None, ("methodResponse", "fault", "value", "struct", "member"))
 # Whatever else an error envelope carries.
 # `re` compiles this on first use, since few processes need it.
-_TRIMMINGS = (
+_METADATA_KEYS = (
     r"err(?:or)?(?:[a-z]{2,12})?|(?:req(?:uest)?|trace|correlation|log|user|account|session)id|[a-z]{0,8}time"
     r"|timestamp|ts|date|took|(?:api)?version|path|method|reason|details?|description|title|hint"
     r"|doc(?:s|umentation)?(?:url)?|moreinfo|help|warnings?|metadata|extensions|retryafter"
@@ -67,7 +68,7 @@ _NO_ERROR = frozenset(
 )
 _FAILURE_WORDS = frozenset({"error", "fail", "failure", "false", "nok", "notok", "ko"})
 # The outcome of a job or a check is as often a "failure". That of a call is an "error".
-_OF_A_CHECK = ("fail", "failure")
+_CHECK_FAILURES = ("fail", "failure")
 # `re` compiles this on first use too. "Not completed successfully" must not match.
 _SUCCESS_TEXT = (
     r"(?i)(?:(?!un|not?\b|never|partial|fail)\w+ ){0,4}(?:success(?:ful(?:ly)?)?|succeeded)\W*"
@@ -131,7 +132,9 @@ def _shows_failure(rule: SuccessError, headers: dict[str, str], document: object
 
 def _in_graphql(document: object) -> HiddenFailure | None:
     if isinstance(document, list):
-        return _in_batch(document, [_in_graphql(item) for item in document if type(item) is dict])
+        return _first_failure(
+            document, [_in_graphql(item) for item in document if type(item) is dict]
+        )
     if not isinstance(document, dict):
         return None
     errors = document.get("errors")
@@ -149,7 +152,9 @@ def _has_data(data: object) -> bool:
     return data is not None
 
 
-def _in_batch(items: list[object], outcomes: list[HiddenFailure | None]) -> HiddenFailure | None:
+def _first_failure(
+    items: list[object], outcomes: list[HiddenFailure | None]
+) -> HiddenFailure | None:
     failed = [outcome for outcome in outcomes if outcome is not None]
     if not failed:
         return None
@@ -164,7 +169,7 @@ def _in_any_body(headers: dict[str, str], document: object) -> HiddenFailure | N
     if "xml" in headers.get("content-type", "") and isinstance(document, dict):
         return _in_xml(document)
     if isinstance(document, list):
-        return _in_batch(document, [_in_json_rpc(item) for item in document])
+        return _first_failure(document, [_in_json_rpc(item) for item in document])
     if not isinstance(document, dict) or len(document) > _MAX_FIELDS:
         return None
     if "jsonrpc" in document or document.keys() == {"result", "error", "id"}:
@@ -173,11 +178,15 @@ def _in_any_body(headers: dict[str, str], document: object) -> HiddenFailure | N
         return _in_bulk(items)
     if _is_graphql(document):
         return _in_graphql(document)
-    return _whole(document) if _is_error_envelope(_content(document), may_unwrap=True) else None
+    return (
+        _envelope_failure(document)
+        if _is_error_envelope(_filled_fields(document), may_unwrap=True)
+        else None
+    )
 
 
-def _whole(source: dict[str, object]) -> HiddenFailure:
-    fields = _content(source)
+def _envelope_failure(source: dict[str, object]) -> HiddenFailure:
+    fields = _filled_fields(source)
     has_status = _has_failing_status(fields) or "ack" in fields
     return HiddenFailure(source, has_more=has_status and any(starmap(_is_payload, fields.items())))
 
@@ -188,12 +197,12 @@ def _in_xml(document: dict[str, object]) -> HiddenFailure | None:
         return HiddenFailure(fault)
     element, is_answer = document, True
     for _ in range(_MAX_XML_DEPTH):
-        fields = _content(element)
-        for key in _OF_SOAP if is_answer else ():
+        fields = _filled_fields(element)
+        for key in _SOAP_KEYS if is_answer else ():
             fields.pop(key, None)
         if fields.keys() & {"error", "errors", "fault"} and _is_error_envelope(fields):
-            return _whole(element)
-        children = [key for key in fields if key in _ERRORS or not _is_trimming(key)]
+            return _envelope_failure(element)
+        children = [key for key in fields if key in _ERRORS or not _is_metadata(key)]
         if len(children) != 1:
             break
         name, child = children[0], fields[children[0]]
@@ -201,9 +210,9 @@ def _in_xml(document: dict[str, object]) -> HiddenFailure | None:
             break
         # Further in than the answer itself, only an element that is named for an outcome counts.
         if is_answer or name in ("result", "response", "reply"):
-            inner = _content(child)
-            if _is_error_envelope(inner, may_unwrap=True) or _is_failed_answer(inner):
-                return _whole(child)
+            inner = _filled_fields(child)
+            if _is_error_envelope(inner, may_unwrap=True) or _is_failed_xml_answer(inner):
+                return _envelope_failure(child)
         element, is_answer = child, name in ("envelope", "body")
     return None
 
@@ -220,12 +229,12 @@ def _xml_rpc_fault(document: dict[str, object]) -> dict[str, object] | None:
     return fault or None
 
 
-def _is_failed_answer(fields: dict[str, object]) -> bool:
+def _is_failed_xml_answer(fields: dict[str, object]) -> bool:
     """XML answers often keep the whole skeleton of a result beside their error."""
     errors = [value for key, value in fields.items() if _holds_error(key, value)]
     # A filter is only what the request asked for.
     payload = {k for k, v in fields.items() if _is_payload(k, v) and not k.startswith("filter")}
-    is_resource = any(key.endswith("id") or key in _OF_A_RESOURCE for key in payload)
+    is_resource = any(key.endswith("id") or key in _RESOURCE_KEYS for key in payload)
     # A line of text beside other facts is how the report on a job looks.
     is_report = bool(payload) and all(isinstance(error, str) for error in errors)
     return bool(errors) and _has_failing_status(fields) and not is_resource and not is_report
@@ -254,13 +263,13 @@ def _in_bulk(items: list[object]) -> HiddenFailure | None:
 def _is_graphql(document: dict[str, object]) -> bool:
     errors = document.get("errors")
     others = document.keys() - {"data", "errors"}
-    if not isinstance(errors, list) or not all(_is_trimming(plain_key(key[:64])) for key in others):
+    if not isinstance(errors, list) or not all(_is_metadata(plain_key(key[:64])) for key in others):
         return False
     first = errors[0] if errors and isinstance(errors[0], dict) else {}
     return "message" in first and not first.keys().isdisjoint(("path", "locations", "extensions"))
 
 
-def _content(source: dict[str, object]) -> dict[str, object]:
+def _filled_fields(source: dict[str, object]) -> dict[str, object]:
     """The fields that hold something."""
     return {
         plain_key(key[:64]): value
@@ -273,14 +282,14 @@ def _is_error_envelope(fields: dict[str, object], *, may_unwrap: bool = False) -
     if _claims_success(fields):
         return False
     if fields.get("ack") == "Failure":
-        return fields.keys().isdisjoint(_OF_A_RESOURCE - {"id"})
+        return fields.keys().isdisjoint(_RESOURCE_KEYS - {"id"})
     payload = {key for key, value in fields.items() if _is_payload(key, value)}
     has_error = any(_holds_error(key, value) for key, value in fields.items())
     message = next((value for key, value in fields.items() if key in _MESSAGES), None)
 
-    if any(_is_false(fields[key]) or fields[key] == 0 for key in _FLAGS.intersection(fields)):
+    if any(_means_failure(fields[key]) or fields[key] == 0 for key in _FLAGS.intersection(fields)):
         is_explained = has_error or message is not None or "description" in fields
-        return not payload or (is_explained and payload.isdisjoint(_OF_A_RESOURCE))
+        return not payload or (is_explained and payload.isdisjoint(_RESOURCE_KEYS))
     texts = (fields[key] for key in fields if key in _ERRORS or key == "errortext")
     if any(isinstance(it, str) and re.fullmatch(_SUCCESS_TEXT, it[:_MAX_TEXT]) for it in texts):
         return False
@@ -289,16 +298,24 @@ def _is_error_envelope(fields: dict[str, object], *, may_unwrap: bool = False) -
     if _has_failing_status(fields) and _is_explained(fields, payload, message, has_error):
         return True
     text = message or fields.get("detail")
-    if payload <= {"data", "result"} and isinstance(text, str) and _has_failing_code(fields, text):
+    if (
+        payload <= {"data", "result"}
+        and isinstance(text, str)
+        and _has_failing_number(fields, text)
+    ):
         return True
     if payload == {"status"} and str(fields["status"]).lower() == "failed":
-        return _turns_the_call_away(message)
+        # A job may have "failed" too, but seldom because of this call's credential or rate.
+        refusals = (wording.BAD_API_KEY, wording.BAD_CREDENTIAL, wording.THROTTLED)
+        return not _meanings(message).isdisjoint(refusals)
     if len(fields) == 1 and not _NOTICES.isdisjoint(fields):
-        return _tells_of_limit(*fields.values())
-    return may_unwrap and any(map(_is_error_envelope, _wrapped(fields, payload)))
+        said = _meanings(*fields.values())
+        windows = (wording.SHORT_WINDOW, wording.LONG_WINDOW)
+        return wording.THROTTLED in said and not said.isdisjoint(windows)
+    return may_unwrap and any(map(_is_error_envelope, _wrapped_outcomes(fields, payload)))
 
 
-def _wrapped(fields: dict[str, object], payload: set[str]) -> list[dict[str, object]]:
+def _wrapped_outcomes(fields: dict[str, object], payload: set[str]) -> list[dict[str, object]]:
     """The objects that give the outcome of the call, if nothing else is a result."""
     messages = fields.get("messages")
     if "baseresp" in payload:  # These two are set beside an empty result.
@@ -312,7 +329,9 @@ def _wrapped(fields: dict[str, object], payload: set[str]) -> list[dict[str, obj
     ):
         return []
     wrapped = (fields[key] for key in payload)
-    inner = [_content(it) for it in wrapped if isinstance(it, dict) and len(it) <= _MAX_FIELDS]
+    inner = [
+        _filled_fields(it) for it in wrapped if isinstance(it, dict) and len(it) <= _MAX_FIELDS
+    ]
     for outcome in inner if payload == {"status"} else ():
         outcome.pop("createdat", None)  # the time of the answer, not of a resource
     return inner
@@ -320,7 +339,7 @@ def _wrapped(fields: dict[str, object], payload: set[str]) -> list[dict[str, obj
 
 def _has_failing_status(fields: dict[str, object]) -> bool:
     statuses = (fields[key] for key in _STATUSES.intersection(fields))
-    return any(map(_is_false, statuses)) or fields.get("message") == "NOTOK"
+    return any(map(_means_failure, statuses)) or fields.get("message") == "NOTOK"
 
 
 def _is_explained(
@@ -328,12 +347,13 @@ def _is_explained(
 ) -> bool:
     """Whether a failing status has a reason beside it, and no result."""
     if has_error:
-        is_of_check = any(str(fields.get(key)).lower() in _OF_A_CHECK for key in _STATUSES)
+        is_of_check = any(str(fields.get(key)).lower() in _CHECK_FAILURES for key in _STATUSES)
         return not is_of_check and _are_echoes(fields, payload)
     if isinstance(message, dict | list):
         return payload <= _MESSAGES and _holds_error("error", message)
     is_bare = payload <= {"data", "result"} and _are_echoes(fields, payload)
-    return is_bare and _tells_of_failure(message or fields.get("data"))
+    failures = {*wording.OF_FAILURE, wording.ALREADY_EXISTS, wording.NOT_FOUND}
+    return is_bare and not _meanings(message or fields.get("data")).isdisjoint(failures)
 
 
 def _are_echoes(fields: dict[str, object], payload: set[str]) -> bool:
@@ -342,21 +362,15 @@ def _are_echoes(fields: dict[str, object], payload: set[str]) -> bool:
     return len(held) <= _MAX_ECHOES and all(
         isinstance(value := fields[key], str)
         and not value.isdecimal()  # In XML, a count is text too.
-        and key not in _OF_A_RESOURCE
+        and key not in _RESOURCE_KEYS
         and not key.endswith(("id", "at", "job", "task"))
         for key in held
     )
 
 
-def _tells_of_failure(reason: object) -> bool:
-    said = wording.in_message(reason[:_MAX_TEXT]) if isinstance(reason, str) else frozenset()
-    return not said.isdisjoint({*wording.OF_FAILURE, wording.ALREADY_EXISTS, wording.NOT_FOUND})
-
-
-def _turns_the_call_away(message: object) -> bool:
-    """A job may have "failed" too, but seldom for the credential or the pace of this call."""
-    said = wording.in_message(message[:_MAX_TEXT]) if isinstance(message, str) else frozenset()
-    return not said.isdisjoint((wording.BAD_API_KEY, wording.BAD_CREDENTIAL, wording.THROTTLED))
+def _meanings(text: object) -> frozenset[Wording]:
+    """Return the meanings that `wording` finds at the start of `text`, if that is a string."""
+    return wording.in_message(text[:_MAX_TEXT]) if isinstance(text, str) else frozenset()
 
 
 def _claims_success(fields: dict[str, object]) -> bool:
@@ -366,7 +380,7 @@ def _claims_success(fields: dict[str, object]) -> bool:
             return True
         if key in _OUTCOMES and text.lower() in ("ok", "success"):
             return True
-        if key in _ERROR_CODES and not _is_failing(value):
+        if key in _ERROR_CODES and not _is_failing_code(value):
             return True
     return False
 
@@ -380,16 +394,16 @@ def _is_payload(key: str, value: object) -> bool:
         return isinstance(value, list | dict) or value is True
     if key in _MESSAGES:
         return not isinstance(value, str)
-    return not (key in _ERRORS or key in _ERROR_CODES or key in _FLAGS or _is_trimming(key))
+    return not (key in _ERRORS or key in _ERROR_CODES or key in _FLAGS or _is_metadata(key))
 
 
-def _is_trimming(key: str) -> bool:
-    return re.fullmatch(_TRIMMINGS, key) is not None
+def _is_metadata(key: str) -> bool:
+    return re.fullmatch(_METADATA_KEYS, key) is not None
 
 
 def _holds_error(key: str, value: object) -> bool:
     if key in _ERROR_CODES:
-        return _is_failing(value)
+        return _is_failing_code(value)
     if key not in _ERRORS:
         return False
     if isinstance(value, list):
@@ -403,54 +417,46 @@ def _holds_error(key: str, value: object) -> bool:
 def _describes_error(value: object) -> bool:
     """A number is a count or a measurement, and some vendors send `{"code": "ok"}` on success."""
     if isinstance(value, str):
-        return _is_failing(value) and not value.replace(".", "").isdigit()
+        return _is_failing_code(value) and not value.replace(".", "").isdigit()
     if not isinstance(value, dict):
         return False
-    fields = _content(value)
+    fields = _filled_fields(value)
     codes = [fields[key] for key in ("code", "errorcode", "errcode", "number") if key in fields]
     if codes:
         code = codes[0]  # SOAP 1.2 has its code in a `Value`.
-        return _is_failing(code.get("Value") if isinstance(code, dict) else code)
+        return _is_failing_code(code.get("Value") if isinstance(code, dict) else code)
     if fields.keys() == {"error"}:  # XML's `<Errors><Error>`
         return not isinstance(fields["error"], str) and _holds_error("error", fields["error"])
-    return any(isinstance(fields.get(key), str) and _is_failing(fields[key]) for key in _TEXTS)
+    return any(isinstance(fields.get(key), str) and _is_failing_code(fields[key]) for key in _TEXTS)
 
 
-def _is_failing(code: object) -> bool:
+def _is_failing_code(code: object) -> bool:
     if isinstance(code, bool) or not isinstance(code, str | int):
         return False
     text = str(code).strip().lower()
     return text not in _NO_ERROR and text.strip("0") != ""
 
 
-def _is_false(value: object) -> bool:
+def _means_failure(value: object) -> bool:
     return value is False or (isinstance(value, str) and value.lower() in _FAILURE_WORDS)
 
 
 def _says_it_failed(fields: dict[str, object]) -> bool:
-    if isinstance(number := fields.get("error"), int) and _is_failing(number):
+    if isinstance(number := fields.get("error"), int) and _is_failing_code(number):
         return True
-    return any(_is_false(fields[key]) for key in _OUTCOMES.intersection(fields))
+    return any(_means_failure(fields[key]) for key in _OUTCOMES.intersection(fields))
 
 
-def _has_failing_code(fields: dict[str, object], message: str) -> bool:
+def _has_failing_number(fields: dict[str, object], message: str) -> bool:
     """Success is 0 for some vendors and 1, 200 or 10000 for others, so the message must agree."""
     keys = _OUTCOME_CODES.intersection(fields) | _ERROR_CODES.intersection(fields)
-    codes = [str(fields[key]) for key in keys if _is_failing(fields[key])]
+    codes = [str(fields[key]) for key in keys if _is_failing_code(fields[key])]
     numbers = [code for code in codes if code.lstrip("-").isdigit()]
     if not numbers:
         return False
-    said = wording.in_message(message[:_MAX_TEXT])
+    said = _meanings(message)
     if wording.SUCCEEDED in said:
         return False
     is_status = any(len(code) == 3 and code[0] in "45" for code in numbers)
-    return (is_status and fields.keys().isdisjoint(("data", "result"))) or not said.isdisjoint(
-        wording.OF_FAILURE
-    )
-
-
-def _tells_of_limit(notice: object) -> bool:
-    said = wording.in_message(notice[:_MAX_TEXT]) if isinstance(notice, str) else frozenset()
-    return wording.THROTTLED in said and not said.isdisjoint(
-        (wording.SHORT_WINDOW, wording.LONG_WINDOW)
-    )
+    has_result = "data" in fields or "result" in fields
+    return (is_status and not has_result) or not said.isdisjoint(wording.OF_FAILURE)

@@ -8,7 +8,6 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from enum import Enum, auto
-from functools import lru_cache
 from typing import TYPE_CHECKING, TypeAlias
 
 from ..._profiles.origins import GRAPHQL_HINT
@@ -69,21 +68,18 @@ def rules_for(
 
 def is_marked(profile: Profile | None, operation: str) -> bool:
     """Whether the result of an operation, which a client library has parsed, is worth a look."""
-    return profile is not None and operation in profile.operations
+    rules = profile.success_errors + profile.batches if profile else ()
+    return any(operation in rule.operations for rule in rules)
 
 
 def may_hold_error(headers: Mapping[str, str]) -> bool:
     """Whether a 2xx with these lower-case headers can be an error envelope, and is no download."""
-    return not is_attachment(headers) and _is_envelope_type(headers.get("content-type", "")[:128])
+    content_type = headers.get("content-type", "")[:128]
+    return not is_attachment(headers) and re.search(_ENVELOPE_TYPE, content_type) is not None
 
 
 def is_attachment(headers: Mapping[str, str]) -> bool:
     return headers.get("content-disposition", "").lower().startswith("attachment")
-
-
-@lru_cache(maxsize=128)
-def _is_envelope_type(content_type: str) -> bool:
-    return re.search(_ENVELOPE_TYPE, content_type) is not None
 
 
 def _is_graphql(method: str | None, url: str) -> bool:

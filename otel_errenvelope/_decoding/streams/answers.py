@@ -29,7 +29,7 @@ class AnswerProgress:
 
     def is_notable(self, data: bytes) -> bool:
         """A quick test that is true of any bytes with an event that matters, and of few others."""
-        if self._hint is not None and (self._hint.search(data) or data.partition(_DONE)[1]):
+        if self._hint is not None and (self._hint.search(data) or _DONE in data):
             return True
         return self._tries_left > 0 or may_hold_error(data)
 
@@ -54,7 +54,7 @@ class AnswerProgress:
         ):
             self.is_unfinished = False
         for path, wanted, status in kind.failures:
-            for reason in _matches(event, path, wanted):
+            for reason in _matching_values(event, path, wanted):
                 return ErrorEvent({"error": reason, "status": status})
         return None
 
@@ -69,10 +69,10 @@ class AnswerProgress:
 
 
 def _has_shape(event: object, shapes: Iterable[Shape]) -> bool:
-    return any(all(_matches(event, *field) for field in shape.items()) for shape in shapes)
+    return any(all(_matching_values(event, *field) for field in shape.items()) for shape in shapes)
 
 
-def _matches(event: object, path: str, wanted: object) -> list[object]:
+def _matching_values(event: object, path: str, wanted: object) -> list[object]:
     """The values at `path` that are as wanted."""
     values = [event]
     for key in path.split("."):

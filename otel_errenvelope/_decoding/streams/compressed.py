@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from ..bodies.compression import PIECE, Corrupt, Decompressor, Unreadable, encodings_in
+from ..bodies.compression import PIECE, Corrupt, Decompressor, Unreadable, encodings_in, feed_layers
 from .events import ErrorEvent
 from .reader import StreamReader
 
@@ -55,18 +55,10 @@ class _DecompressingReader:
             if self._layers:
                 # In slices, since decompressors copy the input that they have not used yet.
                 for start in range(0, len(chunk), PIECE):
-                    yield from self._through(self._layers, chunk[start : start + PIECE])
+                    yield from feed_layers(self._layers, chunk[start : start + PIECE], self._spend)
         except (Corrupt, _OutOfAllowance):
             self._layers = []
             self.answer.is_unfinished = False  # Its end may be in what we no longer hear.
-
-    def _through(self, layers: list[Decompressor], data: bytes) -> Iterator[bytes]:
-        for piece in layers[0].feed(data):
-            self._spend(piece)
-            if len(layers) > 1:
-                yield from self._through(layers[1:], piece)
-            else:
-                yield piece
 
     def _spend(self, piece: bytes) -> None:
         lines = piece.count(b"\n") or piece.count(b"\r")

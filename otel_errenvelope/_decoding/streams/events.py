@@ -62,9 +62,7 @@ class ErrorEvent(NamedTuple):
 
 def may_hold_error(data: bytes) -> bool:
     """A quick test that is true of every error event, and of few others."""
-    # `partition` is the quickest search: `find` parses more arguments, and `in` tries an integer.
-    found = data.partition(b"rror")[1] or data.partition(b"RROR")[1]
-    return (found or data.partition(b".failed")[1]) != b""
+    return b"rror" in data or b"RROR" in data or b".failed" in data
 
 
 def error_in_event(name: bytes, data: bytes, *, is_cut: bool) -> ErrorEvent | None:
@@ -96,7 +94,7 @@ def error_part(document: object) -> object:
     return {
         key: value
         for key, value in document.items()
-        if not (key in ("type", "event") and _word(value) in _FAILURES - {"error"})
+        if not (key in ("type", "event") and _lower(value) in _FAILURES - {"error"})
     }
 
 
@@ -119,7 +117,7 @@ def _error_in(payload: bytes, is_cut: bool, may_be_record: bool) -> ErrorEvent |
 
 
 def _reports_failure(fields: _Fields, may_be_record: bool) -> bool:
-    kind = _word(fields.get("type") or fields.get("event"))
+    kind = _lower(fields.get("type") or fields.get("event"))
     error = fields.get("error") or fields.get("errordetail")
     is_envelope = fields.keys() <= _ENVELOPE_KEYS
     if kind in _FAILURES or fields.get("object") == "error":
@@ -127,7 +125,7 @@ def _reports_failure(fields: _Fields, may_be_record: bool) -> bool:
         return is_envelope or not (may_be_record and is_generic) or _is_error_object(error)
     if kind not in _NEUTRAL and not kind.endswith("error"):
         return False  # an event of another type, with an error of its own
-    if not _says_something(error):
+    if not _is_set(error):
         # GraphQL. With `data` beside them, the subscription goes on.
         errors = fields.get("errors")
         return is_envelope and isinstance(errors, list) and any(map(_is_error_object, errors))
@@ -141,7 +139,7 @@ def _error_in_finish(fields: _Fields) -> ErrorEvent | None:
     choices = fields.get("choices")
     if isinstance(choices, list):
         endings = choices
-    elif _word(fields.get("type") or fields.get("eventtype")) in _ENDINGS:
+    elif _lower(fields.get("type") or fields.get("eventtype")) in _ENDINGS:
         endings = [fields.get("delta") or {"finish_reason": fields.get("finishreason")}]
     else:
         return None
@@ -157,7 +155,7 @@ def _is_watch_error(document: _Fields) -> bool:
     return document.get("type") == "ERROR" and isinstance(status, dict) and "code" in status
 
 
-def _says_something(error: object) -> bool:
+def _is_set(error: object) -> bool:
     """A number is a measurement, and some serialisers write an unset error with empty fields."""
     if isinstance(error, dict):
         return any(error.values())
@@ -174,18 +172,18 @@ def _has_code(error: object) -> bool:
     return isinstance(error, dict) and any(map(error.get, ("code", "type", "status")))
 
 
-def _word(value: object) -> str:
+def _lower(value: object) -> str:
     return value.lower() if isinstance(value, str) else ""
 
 
 def parse_payload(payload: bytes, *, is_cut: bool) -> object:
     """An event's document, also when only its beginning could be kept. `None` if there is none."""
     if is_cut and payload.lstrip().startswith((b"{", b"[")):
-        payload = _completed(payload)
+        payload = _close_json(payload)
     return documents.parse(Body(payload), {}, len(payload))[0]
 
 
-def _completed(start: bytes) -> bytes:
+def _close_json(start: bytes) -> bytes:
     """Close JSON that was cut short, and drop the member that the cut went through.
 
     A string that is a member's value is kept in part, since it may be the error's message.
