@@ -1,4 +1,4 @@
-"""Finds profile files: ours, those that installed packages offer, and the user's."""
+"""Finds profile files: the built-in ones, those of installed packages, and the user's."""
 
 from __future__ import annotations
 
@@ -23,13 +23,13 @@ _File = TypeVar("_File", Path, "Traversable")
 
 
 def built_in_files() -> dict[str, Traversable]:
-    """Our own profiles by name, whether the package is a folder, in a zip or in a frozen build."""
+    """Return the built-in files by name, from a folder, a zip or a frozen build."""
     folder = resources.files(__name__.rpartition(".")[0]) / "vendors"
     return {file.name.removesuffix(".toml"): file for file in _toml_files(folder)}
 
 
 def files_in(path: _File) -> list[_File]:
-    """A file stands for itself, a folder for the `.toml` files directly in it."""
+    """Return the `.toml` files directly in `path` if it is a folder, and else `[path]`."""
     return _toml_files(path) if path.is_dir() else [path]
 
 
@@ -42,7 +42,10 @@ def _toml_files(folder: _File) -> list[_File]:
 
 @lru_cache(maxsize=1)
 def _entry_points(search_path: tuple[str, ...]) -> list[metadata.EntryPoint]:
-    """This reads a file of every installed package, so it is done again only for a new path."""
+    """Return the entry points of `ENTRY_POINT_GROUP`, sorted by name.
+
+    This reads a file of every installed package, so it is cached until `search_path` changes.
+    """
     # Parsing them all takes twice as long as looking for our group, which is seldom there.
     texts = (each.read_text("entry_points.txt") or "" for each in metadata.distributions())
     if not any(ENTRY_POINT_GROUP in text for text in texts):
@@ -51,6 +54,7 @@ def _entry_points(search_path: tuple[str, ...]) -> list[metadata.EntryPoint]:
 
 
 def find_entry_points(warn: Callable[[str], None]) -> list[metadata.EntryPoint]:
+    """Return the entry points that offer profiles. On failure, call `warn` and return none."""
     try:
         return _entry_points(tuple(sys.path))
     except Exception as error:  # Any installed package may have damaged metadata.
@@ -59,6 +63,7 @@ def find_entry_points(warn: Callable[[str], None]) -> list[metadata.EntryPoint]:
 
 
 def entry_point_files(warn: Callable[[str], None]) -> list[Traversable]:
+    """Load each entry point and return its profile files. Call `warn` for each that fails."""
     files: list[Traversable] = []
     for entry in find_entry_points(warn):
         try:
@@ -69,7 +74,10 @@ def entry_point_files(warn: Callable[[str], None]) -> list[Traversable]:
 
 
 def _places(target: object) -> list[Traversable]:
-    """The files and folders that an entry point's target stands for."""
+    """Return the files and folders that an entry point's target names.
+
+    The target is a package, a path, several paths, or a function that returns paths.
+    """
     if isinstance(target, ModuleType):
         if folders := [Path(path) for path in target.__path__ if os.path.isdir(path)]:
             return [*folders]
@@ -82,6 +90,7 @@ def _places(target: object) -> list[Traversable]:
 
 
 def _place(item: object) -> Traversable:
+    """Convert one path from an entry point to a `Traversable`, or raise TypeError."""
     if isinstance(item, str | os.PathLike):
         return Path(item)
     if not hasattr(item, "iterdir"):

@@ -1,7 +1,7 @@
 """The built-in profiles of release 0.1.0, and their hosts. This list never grows.
 
 Users wrote their profiles and settings around these, so they keep the precedence that they had.
-Whatever was built in later gives way to anything that a user has set up.
+A host that was built in later gives way to any profile or setting of the user's.
 """
 
 HOSTS = {

@@ -10,6 +10,8 @@ _MAX_ITEMS = 16
 
 
 class Location(NamedTuple):
+    """Either a lower-case header name, or a path of keys and list indexes in the body."""
+
     header: str | None
     path: tuple[str, ...]
 
@@ -27,6 +29,7 @@ class Location(NamedTuple):
 
 
 def _from_items(items: list[object], step: str) -> list[object]:
+    """Return the item at index `step`, or else the values of key `step` in the first items."""
     if step.isdecimal():
         return items[int(step) : int(step) + 1]
     return [item[step] for item in items[:_MAX_ITEMS] if isinstance(item, dict) and step in item]
@@ -35,7 +38,7 @@ def _from_items(items: list[object], step: str) -> list[object]:
 def values_at(
     locations: Iterable[Location], headers: Mapping[str, str], document: object
 ) -> list[object]:
-    """Every value found, in order. A step through a list looks at each of its items."""
+    """Return every value at `locations`, in order. A key after a list is looked up in its items."""
     found: list[object] = []
     for header, path in locations:
         if header is None:
@@ -46,6 +49,7 @@ def values_at(
 
 
 def _follow(path: tuple[str, ...], value: object, found: list[object]) -> None:
+    """Append to `found` every value that `path` leads to from `value`."""
     for taken, step in enumerate(path):
         if isinstance(value, dict) and step in value:
             value = value[step]

@@ -1,4 +1,4 @@
-"""Which profile speaks for a URL. Every call asks, so the answer is kept per host."""
+"""Holds what the profiles say about one host and port. `Registry` caches it, as every call asks."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ GRAPHQL_HINT = "raphql|gql|raphQL"
 
 
 class _Candidate(NamedTuple):
+    """A profile whose `pattern` matches an origin, with its rules that apply to that host."""
+
     pattern: HostPattern
     profile: Profile
     success_errors: list[SuccessError]
@@ -27,7 +29,7 @@ class _Candidate(NamedTuple):
 class Origin:
     """A host and port, with the profiles whose patterns match them, in order of precedence.
 
-    `recognise` takes the host, a URL and response headers, and is asked when no pattern matches.
+    When no pattern matches a URL, `recognise(host, url, response_headers)` chooses the profile.
     """
 
     def __init__(
@@ -40,16 +42,19 @@ class Origin:
         self.address = f"{host}:{port}"
         #: Whether a profile says that some 2xx from here may be a failure.
         self.has_success_errors = False
-        #: The URL of a batch has one of these in it.
+        #: The URL of a batch contains one of these strings.
         self.batch_hints: tuple[str, ...] = ()
-        #: A profile speaks for every path, so that none is recognised by its response.
+        #: A pattern covers every path of this host, so `recognise` is never called.
         self.is_claimed = False
         self._recognise = recognise
         self._candidates: list[_Candidate] = []
 
     def add(self, pattern: HostPattern, profile: Profile, *, is_gateway: bool) -> None:
-        """A gateway stands for all of its vendor's hosts."""
-        # Our `except_hosts` narrow only our own patterns, and not those that the user adds.
+        """Append a candidate profile, unless its `except_hosts` exclude this host.
+
+        A gateway stands for all of its vendor's hosts, so no host condition applies to it.
+        """
+        # Built-in `except_hosts` narrow only built-in patterns, not those that the user adds.
         is_inherited = profile.built_in is not None and pattern in profile.built_in.hosts
         except_hosts = (profile if is_inherited else profile.layers[0]).except_hosts
         if not is_gateway and any_glob(except_hosts, self.host):
@@ -67,15 +72,15 @@ class Origin:
 
     @cached_property
     def find_hint(self) -> Callable[[str], object]:
-        """A search of a URL, which finds nothing if no 2xx from there can hold a failure.
+        """A function that searches a URL, and returns None if no 2xx from it can hold a failure.
 
-        It spares nearly every call the cost of taking its URL apart.
+        It spares nearly every call the cost of parsing its URL.
         """
         hints = [GRAPHQL_HINT, *map(re.escape, sorted(self.batch_hints))]
         return re.compile("" if self.has_success_errors else "|".join(hints)).search
 
     def profile(self, url: str, headers: Mapping[str, str] | None = None) -> Profile | None:
-        """`headers` are the response's, with lower-case names."""
+        """Return the profile for `url`. `headers` are the response's, with lower-case names."""
         for pattern, profile, *_ in self._candidates:
             if not pattern.prefix or pattern.covers(_url.split(url).path):
                 return profile
@@ -84,7 +89,7 @@ class Origin:
     def success_error_rules(
         self, method: str | None, url: str, status: int
     ) -> Sequence[SuccessError]:
-        """The profile's tests for a failure inside this response, if it is a 2xx."""
+        """Return the profile's `success_errors` that match this request, if `status` is a 2xx."""
         if self.has_success_errors and 200 <= status < 300:
             target = RouteTarget(method, url)
             for pattern, _, rules, _ in self._candidates:
@@ -93,7 +98,7 @@ class Origin:
         return ()
 
     def batch(self, target: RouteTarget, status: int, profile: Profile) -> Batch | None:
-        """How to read this 2xx, if it answers a batch. `profile` is the one that speaks for it."""
+        """Return the first of `profile`'s batches that matches this request and status."""
         listed = (each.batches for each in self._candidates if each.profile is profile)
         for batch in next(listed, profile.batches):
             if status in (batch.statuses or [status]) and matches_any(batch.routes, target):
@@ -102,4 +107,5 @@ class Origin:
 
 
 def hints_of(batches: Iterable[Batch]) -> tuple[str, ...]:
+    """Return, for each route of `batches`, a piece of text that every matching URL contains."""
     return tuple({longest_literal(route.path) for batch in batches for route in batch.routes})

@@ -1,4 +1,4 @@
-"""Which requests a line of a profile is about: host patterns and routes."""
+"""Parses and matches the patterns in a profile: hosts, routes and response headers."""
 
 from __future__ import annotations
 
@@ -48,6 +48,7 @@ class HostPattern(NamedTuple):
         return cls(match["host"].lower().strip("[]"), port, (match["prefix"] or "").rstrip("/"))
 
     def covers(self, path: str) -> bool:
+        """Return True if `path` is this pattern's prefix, or lies below it."""
         return not self.prefix or f"{path}/".startswith(f"{self.prefix}/")
 
     def __str__(self) -> str:
@@ -55,7 +56,7 @@ class HostPattern(NamedTuple):
 
 
 def host_keys(host: str) -> list[str]:
-    """The `HostPattern.host` values that match a host, the most specific first."""
+    """Return the `HostPattern.host` values that match `host`, the most specific first."""
     labels = host.split(".")
     any_region = [".".join([labels[0], "*", *labels[2:]])] if len(labels) > 2 else []
     suffixes = ("*." + ".".join(labels[start:]) for start in range(1, len(labels)))
@@ -67,14 +68,14 @@ def any_glob(globs: Iterable[str], text: str) -> bool:
 
 
 def longest_literal(glob: str) -> str:
-    """Text that is in all that matches the glob, and is quicker to look for."""
+    """Return the longest part of `glob` without wildcards. Every match contains it."""
     return max(re.split(r"[*?]|\[.*\]", glob), key=len)
 
 
 class RouteTarget:
     """The parts of one request that routes are matched against.
 
-    A method or headers of `None` are unknown, and then stand in the way of no route.
+    If `method` or `headers` is None it is unknown, and satisfies every route's condition on it.
     """
 
     def __init__(self, method: str | None, url: str, headers: Headers | None = None) -> None:
@@ -85,7 +86,7 @@ class RouteTarget:
         self._headers: Headers = headers or {}
 
     def header_values(self, name: str) -> list[str]:
-        """A blank header counts as a missing one."""
+        """Return the header's value as a list of one, or `[]` if it is missing or blank."""
         value = self._headers.get(name)
         if value is None:
             return []
@@ -94,6 +95,7 @@ class RouteTarget:
         return [text] if text else []
 
     def query_values(self, name: str) -> list[str]:
+        """Return every value of the query parameter whose lower-cased name is `name`."""
         return [value for key, value in self._query if key.lower() == name]
 
     @cached_property
@@ -103,7 +105,10 @@ class RouteTarget:
 
 
 class Condition(NamedTuple):
-    """`query:name[=glob]`, `header:name[=glob]` or `host:glob`, in any case. `!` negates it."""
+    """`query:name[=glob]`, `header:name[=glob]` or `host:glob`, in any case. `!` negates it.
+
+    Behind a gateway, `host:` is compared with the gateway's host.
+    """
 
     is_negated: bool
     part: str
@@ -133,6 +138,7 @@ class Condition(NamedTuple):
         return subject if self.value == "*" else f"{subject}={self.value}"
 
     def holds(self, target: RouteTarget) -> bool:
+        """Return True if the request meets this condition. Unknown headers meet any condition."""
         if self.part == "host":
             values = [target.host]
         elif self.is_header:
@@ -160,7 +166,7 @@ class Route(NamedTuple):
         return cls(methods, match["path"], tuple(map(Condition.parse, match["conditions"].split())))
 
     def matches(self, target: RouteTarget) -> bool:
-        """An unknown method matches any."""
+        """Return True if method, path and conditions all match. An unknown method matches."""
         if self.methods and target.method is not None and target.method not in self.methods:
             return False
         return fnmatchcase(target.path, self.path) and all(
@@ -187,7 +193,7 @@ def matches_any(routes: Iterable[Route], target: RouteTarget) -> bool:
 
 
 def best_specificity(routes: Iterable[Route], target: RouteTarget) -> int:
-    """The specificity of the most specific route that matches; 0 if none does."""
+    """Return the specificity of the most specific route that matches, or 0 if none does."""
     return max((route.specificity for route in routes if route.matches(target)), default=0)
 
 
@@ -207,5 +213,5 @@ class HeaderPattern(NamedTuple):
         return cls(match[1], match[2] or "*")
 
     def matches(self, headers: Mapping[str, str]) -> bool:
-        """`headers` has lower-case names."""
+        """Return True if `headers`, which has lower-case names, has a matching header."""
         return self.name in headers and fnmatchcase(headers[self.name].strip().lower(), self.value)

@@ -24,7 +24,11 @@ _POLL_INTERVAL = 5.0
 
 
 def can_run_twice(profile: Profile | None, method: str, url: str, headers: Headers) -> bool:
-    """Whether it does no harm if the vendor runs this request a second time."""
+    """Return True if it does no harm for the vendor to run this request a second time.
+
+    That holds for a read-only route, for an idempotent method on a route not listed as unsafe, and
+    for a request with an idempotency key, unless the profile says that the key is not honoured.
+    """
     target = RouteTarget(method, url, headers)
     if profile is None:
         return method in _IDEMPOTENT_METHODS or any(map(target.header_values, _USUAL_KEY_HEADERS))
@@ -42,7 +46,10 @@ def can_run_twice(profile: Profile | None, method: str, url: str, headers: Heade
 
 
 def is_unsafe_for_user(profile: Profile | None, method: str, url: str, headers: Headers) -> bool:
-    """Whether the user's own profile lists this request as unsafe."""
+    """Return True if a user's profile lists this request as unsafe.
+
+    A more specific read-only route of the user's overrides that.
+    """
     if profile is None or (users := profile.users) is None:
         return False
     target = RouteTarget(method, url, headers)
@@ -63,7 +70,7 @@ def _unsafe_specificity(
 
 
 def _honours_key(profile: Profile, target: RouteTarget) -> bool | None:
-    """Whether the vendor honours an idempotency key here, or `None` if the profile does not say."""
+    """Return whether the vendor honours an idempotency key here, or None if unknown."""
     first = profile.layers[0]
     if not first.ignores_idempotency_key and matches_any(first.idempotency_routes, target):
         return True
@@ -75,7 +82,7 @@ def _honours_key(profile: Profile, target: RouteTarget) -> bool | None:
 def missing_idempotency_header(
     profile: Profile | None, method: str, url: str, headers: Mapping[str, object]
 ) -> str | None:
-    """The header to add, if the vendor honours an idempotency key here and the caller sent none."""
+    """Return the name of the idempotency header, if it is honoured here and not in `headers`."""
     if profile is None or not profile.idempotency_routes or profile.idempotency_header in headers:
         return None
     is_honoured = _honours_key(profile, RouteTarget(method, url, headers))
@@ -83,7 +90,7 @@ def missing_idempotency_header(
 
 
 def was_refused(profile: Profile | None, method: str, url: str, decoded: DecodedError) -> bool:
-    """Whether this error shows that the vendor turned the request away before running any of it."""
+    """Return True if this error shows that the vendor rejected the request before running it."""
     if profile is None:
         return decoded.was_refused()
     target = RouteTarget(method, url)

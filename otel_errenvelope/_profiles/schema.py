@@ -1,4 +1,4 @@
-"""A vendor profile, once loaded. docs/profiles.md describes the file."""
+"""The types of a loaded vendor profile. docs/profiles.md describes the file."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ class Rule(NamedTuple):
 
 
 class SuccessError(NamedTuple):
-    """Routes where a 2xx can be a failure, and how to tell."""
+    """Routes where a 2xx is a failure if the value at `when` is `equals`, or else is truthy."""
 
     routes: tuple[Route, ...]
     hosts: tuple[str, ...]
@@ -57,7 +57,7 @@ class Batch(NamedTuple):
     hosts: tuple[str, ...]
     operations: tuple[str, ...]
     statuses: tuple[int, ...]
-    #: The summary, which is empty if nothing failed.
+    #: Where the reply's summary is. Its value is falsy if nothing failed.
     when: Location | None
     items: tuple[Location, ...]
     failures: tuple[Location, ...]
@@ -69,12 +69,12 @@ class Batch(NamedTuple):
     item_code: Location | None
     #: The codes of items that failed only because another did.
     secondary_codes: tuple[str, ...]
-    #: For a failure with no status and no code.
+    #: The category of a failure that has no status and no code.
     category: Category | None
 
 
 def plain_phrase(text: str) -> str:
-    """Text that is copied from a vendor's web page often has no-break spaces in it."""
+    """Lower-case `text` and replace no-break spaces, which text from vendors' pages often has."""
     return text.lower().replace("\N{NO-BREAK SPACE}", " ")
 
 
@@ -104,7 +104,7 @@ class Refusal(NamedTuple):
 
     routes: tuple[Route, ...]
     error: ErrorPattern
-    #: The status alone is not enough, since a gateway sends it too.
+    #: The body must be an error envelope, since a gateway can send the same status.
     needs_envelope: bool
 
 
@@ -118,7 +118,7 @@ class MinimumWait(NamedTuple):
 
 
 class RateLimit(NamedTuple):
-    """The headers that tell what is left of one limit. Those that it lacks are empty."""
+    """The names of the headers that report one rate limit. An unused name is empty."""
 
     name: str
     #: What `header` holds: `remaining`, `used` or `percent_used`.
@@ -137,6 +137,8 @@ class RateLimit(NamedTuple):
 
 
 class Profile(NamedTuple):
+    """All that is known of one vendor. Most fields are the file's keys of the same name."""
+
     name: str
     file: str
     extends: str | None = None
@@ -171,8 +173,8 @@ class Profile(NamedTuple):
     idempotency_routes: tuple[Route, ...] = ()
     ignores_idempotency_key: bool = False
     hook: str | None = None
-    #: The fields above hold all that applies. These two hold the part that users' files say, and
-    #: the built-in profile that they extend. In a built-in profile, both are `None`.
+    #: The fields above are merged from two parts: what users' files say, and the built-in profile
+    #: that they extend. These two hold the parts. In a built-in profile, both are `None`.
     users: Profile | None = None
     built_in: Profile | None = None
     #: This is the `users` part of another profile.
@@ -183,13 +185,15 @@ class Profile(NamedTuple):
         return self.users is None and not self.is_users
 
     def names_code(self, code: str | None) -> bool:
+        """Return True if `codes` or one of `rules` mentions this error code."""
         return code in self.codes or any(code in rule.codes for rule in self.rules)
 
     @property
     def layers(self) -> tuple[Profile, ...]:
-        """List the parts to ask, the user's first. Whichever has an answer first decides.
+        """The user's part and then the built-in part. The first that has an answer decides.
 
-        Wherever one key can overrule another, as a rule does a code, ask each layer for all of them
-        in turn. Nothing that we add to a built-in profile can then outrank a user's entry.
+        Where one key can overrule another, as a rule does a code, check all of those keys in one
+        layer before the next. Then nothing that we add to a built-in profile outranks a user's
+        entry.
         """
         return tuple(filter(None, (self.users, self.built_in))) or (self,)

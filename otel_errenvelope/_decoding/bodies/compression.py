@@ -28,7 +28,7 @@ class Unreadable(Exception):
 
 
 class Corrupt(Exception):
-    """Stands for the error type of whichever library met the bytes."""
+    """The bytes are not valid in their encoding. Wraps each library's own error type."""
 
 
 class Decompressor:
@@ -42,7 +42,7 @@ class Decompressor:
         self._pieces, self._error = _CODECS[encoding](max_output)
 
     def feed(self, data: bytes) -> Iterator[bytes]:
-        """Yield what these bytes stand for. A piece is made only when it is asked for."""
+        """Yield the output for `data` lazily, piece by piece. Raise Corrupt at invalid bytes."""
         try:
             yield from self._pieces(data)
         except self._error as error:
@@ -65,7 +65,7 @@ def feed_layers(
 
 
 def encodings_in(content_encoding: str) -> list[str]:
-    """The layers that we know of, in the order in which to undo them."""
+    """Return the header's known encodings, in the order to undo them. Raise if too many."""
     names = [name.strip() for name in content_encoding.lower().split(",")]
     known = [name for name in reversed(names) if name in _CODECS]
     if len(known) > _MAX_LAYERS:
@@ -74,7 +74,10 @@ def encodings_in(content_encoding: str) -> list[str]:
 
 
 def decompress(data: bytes, content_encoding: str, limit: int) -> Body:
-    """On failure the bytes come back as they were: the client may have decoded them already."""
+    """Decompress a whole body, and mark it `too_large` if the output exceeds `limit` bytes.
+
+    On failure, return `data` unchanged with the problem: the client may have decoded it already.
+    """
     plain = data
     try:
         for encoding in encodings_in(content_encoding):
@@ -91,7 +94,7 @@ def decompress(data: bytes, content_encoding: str, limit: int) -> Body:
 
 
 _Pieces = Callable[[bytes], Iterator[bytes]]
-#: What makes the pieces, and the type of what it raises at corrupt bytes.
+#: A function that yields decompressed pieces, and the exception that it raises at corrupt bytes.
 _Codec = tuple[_Pieces, type[Exception]]
 
 
@@ -110,7 +113,11 @@ class _Member(Protocol):
 def _across_members(
     start: Callable[[], _Member], max_output: int | None, count: int = _MAX_MEMBERS
 ) -> _Pieces:
-    """gzip members and zstd frames may follow one another; some servers send one per event."""
+    """Make a function that decompresses consecutive gzip members or zstd frames.
+
+    `start` makes the decompressor for each one; some servers send one per event. Of a whole body,
+    at most `count` are read.
+    """
     member = start()
 
     def pieces(data: bytes) -> Iterator[bytes]:
@@ -140,6 +147,7 @@ def _gzip(max_output: int | None) -> _Codec:
 
 
 def _deflate(max_output: int | None) -> _Codec:
+    """Return the codec for deflate, with or without a zlib header."""
     chosen: _Pieces | None = None
 
     def pieces(data: bytes) -> Iterator[bytes]:
@@ -154,6 +162,7 @@ def _deflate(max_output: int | None) -> _Codec:
 
 
 def _brotli(max_output: int | None) -> _Codec:
+    """Return the codec for brotli, or raise Unreadable if no library can limit its output."""
     for library in _libraries("brotli", "brotlicffi"):
         decompressor = library.Decompressor()
         # Before 1.2, brotli cannot limit its output.
@@ -175,10 +184,11 @@ def _brotli(max_output: int | None) -> _Codec:
 
 
 def _with_small_window(data: bytes, max_output: int) -> bytes:
-    """Brotli fills its whole window, up to 16 MB, before it yields a byte.
+    """Rewrite the header of brotli `data` to declare a window just larger than `max_output`.
 
-    Any window that is larger than the output gives the same output, so declare a smaller one.
-    RFC 7932, section 9.1: a first bit of 1, then three bits n > 0, mean 2 ** (17 + n) bytes.
+    Brotli fills its whole window, up to 16 MB, before it yields a byte, and any window larger than
+    the output gives the same output. RFC 7932, section 9.1: a first bit of 1, then three bits n >
+    0, mean 2 ** (17 + n) bytes.
     """
     declared = data[0] >> 1 & 7 if data and data[0] & 1 else 0
     enough = max(1, (max_output + 16).bit_length() - 17)
@@ -186,6 +196,7 @@ def _with_small_window(data: bytes, max_output: int) -> bytes:
 
 
 def _zstd(max_output: int | None) -> _Codec:
+    """Return the codec for zstd, or raise Unreadable if no library is installed."""
     library = next(_libraries("compression.zstd", "backports.zstd", "zstandard"), None)
     if library is None:
         raise Unreadable
@@ -201,7 +212,11 @@ def _zstd(max_output: int | None) -> _Codec:
 
 
 def _zstandard(library: ModuleType, max_output: int | None) -> _Pieces:
-    """This library can limit its output only when it has all the input. Else we limit the input."""
+    """Make a function that decompresses with the `zstandard` package, in bounded pieces.
+
+    That package can limit its output only when it has all the input, so a stream is fed to it a few
+    bytes at a time.
+    """
 
     def at_once(data: bytes) -> Iterator[bytes]:
         with library.ZstdDecompressor().stream_reader(data, read_across_frames=True) as reader:
@@ -226,9 +241,10 @@ def _zstandard(library: ModuleType, max_output: int | None) -> _Pieces:
 
 
 def _libraries(*names: str) -> Iterator[ModuleType]:
-    """These come with the application's HTTP client, which asks only for what it can decode.
+    """Yield those of the named modules that are installed, the already imported ones first.
 
-    So one is nearly always loaded already. It comes first, which spares the call an import.
+    An HTTP client asks only for encodings that it can decode, so it has nearly always imported one.
+    Preferring that one avoids an import during the call.
     """
     for name in sorted(names, key=lambda name: sys.modules.get(name) is None):
         if module := _optional_module(name):
@@ -237,7 +253,7 @@ def _libraries(*names: str) -> Iterator[ModuleType]:
 
 @cache
 def _optional_module(name: str) -> ModuleType | None:
-    """Cached, since Python would search the whole path again for a module that is missing."""
+    """Import a module, or return None. Cached, as each failed import searches the whole path."""
     try:
         return import_module(name)
     except ImportError:

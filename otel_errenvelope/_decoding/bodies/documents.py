@@ -35,11 +35,14 @@ for _encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32"):
 
 
 class _TooManyContainers(Exception):
-    pass
+    """The body has so many objects, lists or elements that parsing would take too much memory."""
 
 
 def parse(body: Body, headers: dict[str, str], limit: int) -> tuple[object, Undecoded | None]:
-    """The document, or why there is none. A body cut short still counts if it parses."""
+    """Decompress and parse a body. Return the document, and the reason if that failed.
+
+    `limit` is the most bytes to accept. A body that was cut short counts if it still parses.
+    """
     data, problem = body.data, body.problem
     if len(data) > limit:
         return None, "too_large"
@@ -75,7 +78,10 @@ def parse(body: Body, headers: dict[str, str], limit: int) -> tuple[object, Unde
 
 
 def _is_form(text: str, content_type: str) -> bool:
-    """OAuth 1 servers and older payment APIs label their forms as text or HTML."""
+    """Return True if `text` is a URL-encoded form, by its content type or its shape.
+
+    OAuth 1 servers and older payment APIs label their forms as text or HTML.
+    """
     if "urlencoded" in content_type:
         return "=" in text
     # Without a key for the outcome, it may be the caller's own form, quoted back.
@@ -83,7 +89,7 @@ def _is_form(text: str, content_type: str) -> bool:
 
 
 def page(body: Body, headers: dict[str, str], limit: int) -> str:
-    """The start of a body that is HTML or plain text. For JSON, even cut short, it is empty."""
+    """Return the first `limit` bytes of a body as text, or "" if it starts as JSON does."""
     data = body.data[:limit]
     if data and "content-encoding" in headers:
         data = decompress(data, headers["content-encoding"], limit).data
@@ -92,6 +98,7 @@ def page(body: Body, headers: dict[str, str], limit: int) -> str:
 
 
 def _decode_text(data: bytes, content_type: str) -> str:
+    """Decode `data` as Unicode, else in its declared charset, else as UTF-8 with replacements."""
     # UTF-8 first: text in a legacy charset is hardly ever valid UTF-8, and labels are often wrong.
     try:
         return data.decode(unicode_encoding(data))
@@ -108,6 +115,7 @@ def _decode_text(data: bytes, content_type: str) -> str:
 
 
 def _integer(digits: str) -> int | None:
+    """Convert a JSON integer, or return None if it is too long to convert cheaply."""
     return int(digits) if len(digits) <= 40 else None
 
 
@@ -115,6 +123,7 @@ JSON = json.JSONDecoder(strict=False, parse_int=_integer)
 
 
 def _parse_json(text: str, max_containers: int) -> object:
+    """Parse JSON within the limits on depth and size, or raise ValueError or _TooManyContainers."""
     containers = text.count("[") + text.count("{")
     if containers > MAX_DEPTH:
         check_nesting(text if containers <= max_containers else text[:max_containers])
@@ -124,7 +133,10 @@ def _parse_json(text: str, max_containers: int) -> object:
 
 
 def check_nesting(text: str) -> None:
-    """The C parser recurses, and can overflow a small stack before Python's own limit stops it."""
+    """Raise ValueError if JSON `text` is nested deeper than `MAX_DEPTH`.
+
+    The C parser recurses, and can overflow a small stack before Python's own limit stops it.
+    """
     unescaped = text.replace("\\\\", "").replace('\\"', "")
     brackets = re.sub(r'"[^"]*"?|[^"\[\]{}]+', "", unescaped)
     if max(accumulate(map(_BRACKETS.__getitem__, brackets)), default=0) > MAX_DEPTH:
@@ -132,6 +144,7 @@ def check_nesting(text: str) -> None:
 
 
 def _parse_xml(text: str, max_containers: int) -> object:
+    """Parse XML into nested dicts, or raise ValueError or _TooManyContainers. HTML is rejected."""
     if text.count("<") + text.count("=") > max_containers:
         raise _TooManyContainers
     tree = _XmlTree()
@@ -154,13 +167,17 @@ def _refuse_doctype(*_: object) -> None:
 
 
 class _XmlTree:
-    """Elements and attributes become keys without their prefix; repeated ones become lists."""
+    """Builds nested dicts in `root` from expat's callbacks.
+
+    Elements and attributes become keys without their prefix; repeated elements become lists.
+    """
 
     def __init__(self) -> None:
         self.root: dict[str, object] = {}
         self._open: list[tuple[dict[str, object], list[str]]] = [(self.root, [])]
 
     def start(self, name: str, attributes: dict[str, str]) -> None:
+        """Open an element. Raise ValueError if it is too deep, or is the root of an HTML page."""
         if len(self._open) > MAX_DEPTH or (len(self._open) == 1 and name.lower() == "html"):
             raise ValueError("no error envelope")
         fields: dict[str, object] = {
@@ -174,6 +191,7 @@ class _XmlTree:
         self._open[-1][1].append(text)
 
     def end(self, name: str) -> None:
+        """Close the current element, and store its fields or its text in its parent."""
         fields, pieces = self._open.pop()
         text = "".join(pieces).strip()
         if fields and text:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from . import documents
 
-#: The most text that is kept of one value. At a longer one we stop.
+#: The most text that is buffered for one value. A longer one raises ValueError.
 MAX_VALUE = 1 << 20
 _SEPARATORS = re.compile(r"[\s,:]*")
 _UP_TO_LAST_OBJECT = r"(?s).*\}(?=,\s*\{)"
@@ -20,12 +20,13 @@ _NO_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 
 
 class JsonPieces:
-    """Each piece has the shape of the whole text, with one member, or a part of a member's list.
+    """Parses JSON incrementally into small documents that have the shape of the whole.
 
-    So `{"a": 1, "b": [2, 3]}` may give `{"a": 1}`, `{"b": [2]}` and `{"b": [3]}`.
+    Each has one member of the outer object, or some items of a list. So `{"a": 1, "b": [2, 3]}` may
+    give `{"a": 1}`, `{"b": [2]}` and `{"b": [3]}`.
     """
 
-    #: The text has come to its proper end.
+    #: The outer object or list has been closed.
     is_whole = False
 
     def __init__(self) -> None:
@@ -39,7 +40,10 @@ class JsonPieces:
         self._wanted = 0
 
     def feed(self, data: bytes, *, is_last: bool = False) -> Iterator[object]:
-        """Raises ValueError at a text that is no JSON, or that we cannot afford."""
+        """Add `data`, and yield the pieces that it completes.
+
+        Raise ValueError if the text is no object or list, is too deep, or has too long a value.
+        """
         self._text = self._text[self._position :] + self._decoder.decode(data)
         self._position = 0
         if len(self._text) < self._wanted and not is_last:
@@ -75,9 +79,9 @@ class JsonPieces:
         self._wanted = min(2 * left, MAX_VALUE + 1)
 
     def _take_run(self) -> list[object]:
-        """Parse many objects of a list in one call, which is several times as fast as one by one.
+        """Parse and return many objects of a list at once, which is several times as fast.
 
-        Their end is a guess. If it lies inside an item, the parser fails and nothing is taken.
+        Where the last object ends is a guess. If the guess is wrong, return an empty list.
         """
         run = re.match(_UP_TO_LAST_OBJECT, self._text[self._position : self._position + _MAX_RUN])
         if run is None:
@@ -90,12 +94,16 @@ class JsonPieces:
         return list(items)
 
     def _next_character(self) -> str:
+        """Skip whitespace, commas and colons, and return the next character without taking it."""
         separators = _SEPARATORS.match(self._text, self._position)
         self._position = separators.end() if separators else self._position
         return self._text[self._position : self._position + 1]
 
     def _take_bracket(self, character: str) -> bool:
-        """Whether it opens or closes the outer value, or a list directly inside that."""
+        """Update the state and return True if `character` opens or closes a tracked container.
+
+        Only the outer value, and a list directly inside it, are tracked.
+        """
         if self._in_list:
             if character != "]":
                 return False
@@ -113,7 +121,7 @@ class JsonPieces:
 
 
 def _structure_only(text: str) -> str:
-    """Drop nearly all but the brackets, quickly. Those inside strings stay inside quotes."""
+    """Return only the brackets and quotes of `text`, so that `check_nesting` runs quickly."""
     data = text.encode()
     if b"\\" in data:
         data = data.replace(b"\\\\", b"").replace(b'\\"', b"")

@@ -17,11 +17,13 @@ _MAX_KINDS = 32
 _MAX_CODE = 256
 #: We read no more of one reply than this, once decompressed.
 _MAX_TEXT = 64 << 20
-# A summary that says "no errors" comes first, and then the items need no look.
+# So many bytes are parsed first. If they hold a summary of "no errors", the items are skipped.
 _FIRST_LOOK = 256
 
 
 class ItemFailure(NamedTuple):
+    """The way in which an item of a batch failed."""
+
     status: int | None
     code: str | None
     #: The part of the item that is like the body of an error response.
@@ -29,6 +31,13 @@ class ItemFailure(NamedTuple):
 
 
 class FailedBatch(NamedTuple):
+    """The outcome of a batch in which something failed.
+
+    A count is None where the reply does not give it, such as the size of a quiet S3 `DeleteObjects`
+    or of a DynamoDB or BigQuery batch, and both counts for `PutLogEvents`. One HubSpot error may
+    stand for several records.
+    """
+
     most_common: ItemFailure
     counts: BatchCounts
     #: Every item failed, and in the same way.
@@ -37,7 +46,7 @@ class FailedBatch(NamedTuple):
 
 
 class Tally:
-    """Adds up a reply that is given whole, or in pieces."""
+    """Counts the successes and kinds of failure in a batch reply, given whole or in pieces."""
 
     #: The reply's own summary says that nothing failed.
     is_clean = False
@@ -51,17 +60,18 @@ class Tally:
         self._examples: dict[tuple[int | None, str | None], object] = {}
 
     def add(self, document: object) -> None:
+        """Count the items in `document`: the whole reply, or one piece from `JsonPieces`."""
         batch = self._batch
         if batch.when is not None and (summary := values_at([batch.when], {}, document)):
             self.is_clean = not any(summary)
-            # Beside lists, a summary is a flag or a count. Any other value leaves it to the items.
+            # Beside lists of items, only `true` or a count shows a failure by itself.
             self._summary_shows_failure = any(
                 (isinstance(value, int) and value > 0) if batch.items or batch.failures else value
                 for value in summary
             )
         if self.is_clean:
             return
-        # Nearly every item lacks the key of a failure, and that is quick to see.
+        # An item without this key has succeeded. That shortcut serves nearly every item.
         failure_key = batch.item_when.path[0] if batch.item_when and batch.item_when.path else None
         for item in self._entries(batch.items, document):
             if failure_key is not None and type(item) is dict and failure_key not in item:
@@ -78,9 +88,10 @@ class Tally:
         self._succeeded += len(self._entries(batch.successes, document))
 
     def result(self, *, is_whole: bool) -> FailedBatch | None:
+        """Return the failures so far, or None. Counts are set only if `is_whole`."""
         batch, failed, succeeded = self._batch, self._failed, self._succeeded
-        # A null is an item that was not run. But a later item that was may have used its result,
-        # which Meta then leaves out (`omit_response_on_success`).
+        # A null is an item that was not run, unless it comes before every answer: Meta also nulls
+        # a result that a later item has used (`omit_response_on_success`).
         if failed or succeeded:
             succeeded += self._leading_nulls
         elif is_whole:
@@ -100,9 +111,11 @@ class Tally:
         return FailedBatch(most_common, counts, self._kinds[kind] == counts.size, other_codes)
 
     def _entries(self, locations: tuple[Location, ...], document: object) -> list[object]:
+        """Return the items of all the lists at `locations`."""
         return [each for _, path in locations for each in _items_at(path, document, self._is_xml)]
 
     def _has_failed(self, item: object) -> bool:
+        """Return True if the item's `item_when` is truthy or, without that, its status is 400+."""
         if self._batch.item_when is not None:
             return bool(_first(self._batch.item_when, item))
         return (self._status_of(item) or 0) >= 400
@@ -112,6 +125,7 @@ class Tally:
         return status if type(status) is int and 200 <= status <= 999 else None
 
     def _add_failure(self, item: object) -> None:
+        """Count a failed item under its status and code, and keep the first example of each."""
         self._failed += 1
         batch = self._batch
         error = item if batch.item_error is None else _first(batch.item_error, item)
@@ -122,7 +136,7 @@ class Tally:
         kind = self._status_of(item), str(code)[:_MAX_CODE] if type(code) in (str, int) else None
         if kind in self._kinds or len(self._kinds) < _MAX_KINDS:
             self._kinds[kind] += 1
-            # An item without a status or a code is only what the application had sent.
+            # An item without a status or a code only repeats the application's data: drop it.
             self._examples.setdefault(kind, None if kind == (None, None) else error)
 
 
@@ -141,6 +155,7 @@ class BatchReader:
         self._parsing = threading.Lock()
 
     def feed(self, chunk: bytes) -> None:
+        """Count the items that `chunk` completes. Stop for good at bytes that cannot be read."""
         try:
             with self._parsing:
                 for text in self._decompress(chunk):
@@ -151,7 +166,7 @@ class BatchReader:
             self.is_done = True
 
     def result(self) -> FailedBatch | None:
-        """Judge the items so far, with counts if the end was seen. Safe to call during `feed`."""
+        """Return the failures so far, with counts if the end was seen. Safe during `feed`."""
         if not self.is_done and self._parsing.acquire(blocking=False):
             try:
                 self._count(b"", is_last=True)
@@ -162,6 +177,7 @@ class BatchReader:
         return self._tally.result(is_whole=self._pieces.is_whole)
 
     def _count(self, text: bytes, *, is_last: bool = False) -> None:
+        """Parse decompressed `text`, add its items to the tally, and update `is_done`."""
         self._length += len(text)
         for piece in self._pieces.feed(text, is_last=is_last):
             self._tally.add(piece)
@@ -170,6 +186,7 @@ class BatchReader:
         self.is_done = self._tally.is_clean or self._pieces.is_whole or self._length > _MAX_TEXT
 
     def _decompress(self, chunk: bytes) -> Iterator[bytes]:
+        """Yield `chunk` decompressed, in pieces. The reply's first piece is kept short."""
         if self._layers is None:
             # The client may have decompressed it already.
             is_plain = chunk.startswith((b'{"', b"[{"))
@@ -185,13 +202,14 @@ class BatchReader:
 
 
 def in_document(batch: Batch, document: object, *, is_xml: bool = False) -> FailedBatch | None:
+    """Return the failures in a batch reply that is already parsed, or None."""
     tally = Tally(batch, is_xml=is_xml)
     tally.add(document)
     return tally.result(is_whole=True)
 
 
 def in_body(batch: Batch, headers: dict[str, str], body: Body, limit: int) -> FailedBatch | None:
-    """XML is parsed whole, and so only up to `limit`."""
+    """Return the failures in a whole batch reply, or None. XML is read only up to `limit`."""
     if "xml" in headers.get("content-type", "") or body.data.startswith(b"<"):
         return in_document(batch, documents.parse(body, headers, limit)[0], is_xml=True)
     reader = BatchReader(batch, headers.get("content-encoding", ""))
@@ -200,6 +218,7 @@ def in_body(batch: Batch, headers: dict[str, str], body: Body, limit: int) -> Fa
 
 
 def _first(location: Location | None, item: object) -> object:
+    """Return the first value at `location` in `item`, or None."""
     return next(iter(values_at([location], {}, item)), None) if location else None
 
 

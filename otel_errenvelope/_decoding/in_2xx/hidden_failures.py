@@ -1,7 +1,10 @@
-"""Tells whether the body of a 2xx reports a failure.
+"""Finds a failure that is reported in the body of a 2xx.
 
-Calling a success an error is the worse mistake. So the general rules want a sign of failure, and
-nothing beside it that looks like a result: a job that failed is a resource, fetched successfully.
+Calling a success an error is worse than missing an error. So the general rules need a sign of
+failure, and no payload beside it: a job that failed is a resource, fetched successfully.
+
+In this module `fields` is the result of `_filled_fields`, and `payload` is the set of its keys that
+hold a result, as opposed to an error, a status or metadata.
 """
 
 from __future__ import annotations
@@ -19,7 +22,7 @@ from ..judging import wording
 from ..judging.phrases import Wording
 from .successes import GeneralRule, SuccessRule, is_attachment
 
-# Keys are spelled as `plain_key` leaves them.
+# All keys below are normalised by `plain_key`: lower case, without punctuation.
 _ERRORS = frozenset(
     {"error", "errors", "err", "errorresponse", "errormessage", "errormessages", "errormsg"}
     | {"errordescription", "errorcodes", "fault", "refusalreason", "errorarray", "errorlist"}
@@ -52,7 +55,7 @@ _RESOURCE_KEYS = frozenset(
 )
 _SOAP_KEYS = frozenset({"header", "id", "encodingstyle"})
 _XML_RPC_FAULT = Location(None, ("methodResponse", "fault", "value", "struct", "member"))
-# Whatever else an error envelope carries.
+# Other keys that an error envelope may carry.
 # `re` compiles this on first use, since few processes need it.
 _METADATA_KEYS = (
     r"err(?:or)?(?:[a-z]{2,12})?|(?:req(?:uest)?|trace|correlation|log|user|account|session)id|[a-z]{0,8}time"
@@ -67,7 +70,7 @@ _NO_ERROR = frozenset(
     | {"200", "201", "202", "204"}
 )
 _FAILURE_WORDS = frozenset({"error", "fail", "failure", "false", "nok", "notok", "ko"})
-# The outcome of a job or a check is as often a "failure". That of a call is an "error".
+# These words often give the outcome of a job or a check. A failed call tends to say "error".
 _CHECK_FAILURES = ("fail", "failure")
 # `re` compiles this on first use too. "Not completed successfully" must not match.
 _SUCCESS_TEXT = (
@@ -81,26 +84,31 @@ _MAX_XML_DEPTH = 6
 
 
 class HiddenFailure(NamedTuple):
+    """A failure that was found in a 2xx."""
+
     #: The document, or the part of it that describes the failure.
     document: object
     #: The response carries data beside its errors.
     is_partial: bool = False
-    #: It has other fields too, which we took for echoes but which may tell of work that was done.
+    #: It has other fields, which seem to repeat the request but may show that work was done.
     has_more: bool = False
 
 
 def may_be_in(rules: Sequence[SuccessRule], data: bytes) -> bool:
-    """A quick look, which spares most GraphQL responses, large as they are, the cost of parsing."""
+    """Return False if `rules` cannot find a failure in `data`, judging without parsing it.
+
+    This spares most GraphQL responses, which can be large, from being parsed.
+    """
     if any(rule is not GeneralRule.GRAPHQL for rule in rules):
         return True
-    # Bytes that do not open as JSON does may still be compressed.
+    # Bytes that do not start as a JSON object may be compressed, so they cannot be searched.
     return bool(rules) and (b'"errors"' in data or not data.startswith(b'{"'))
 
 
 def find(
     rules: Sequence[SuccessRule], headers: dict[str, str], document: object
 ) -> HiddenFailure | None:
-    """What the first rule that sees a failure makes of it."""
+    """Apply `rules` to a parsed body in order, and return the first failure found."""
     for rule in rules:
         if rule is GeneralRule.GRAPHQL:
             failure = _in_graphql(document)
@@ -116,6 +124,7 @@ def find(
 def _by_profile(
     rule: SuccessError, headers: dict[str, str], document: object
 ) -> HiddenFailure | None:
+    """Return the failure that a profile's rule finds. It is partial if `rule.data` has data."""
     if not _shows_failure(rule, headers, document):
         return None
     data = values_at([rule.data], {}, document) if rule.data else ()
@@ -123,6 +132,7 @@ def _by_profile(
 
 
 def _shows_failure(rule: SuccessError, headers: dict[str, str], document: object) -> bool:
+    """Return True if a value at `rule.when` is `rule.equals` or, without that, is truthy."""
     values = values_at([rule.when], headers, document)
     if rule.equals is None:
         return any(values)
@@ -131,6 +141,7 @@ def _shows_failure(rule: SuccessError, headers: dict[str, str], document: object
 
 
 def _in_graphql(document: object) -> HiddenFailure | None:
+    """Return the failure in a GraphQL response that has `errors`, or in a list of responses."""
     if isinstance(document, list):
         return _first_failure(
             document, [_in_graphql(item) for item in document if type(item) is dict]
@@ -146,7 +157,7 @@ def _in_graphql(document: object) -> HiddenFailure | None:
 
 
 def _has_data(data: object) -> bool:
-    """GraphQL nulls each field that failed, so `{"node": null}` holds nothing."""
+    """Return True if `data` holds anything but nulls. GraphQL nulls each field that failed."""
     if isinstance(data, dict):
         return any(value is not None for value in data.values())
     return data is not None
@@ -155,6 +166,7 @@ def _has_data(data: object) -> bool:
 def _first_failure(
     items: list[object], outcomes: list[HiddenFailure | None]
 ) -> HiddenFailure | None:
+    """Return the first failure in `outcomes`, as partial unless all `items` failed wholly."""
     failed = [outcome for outcome in outcomes if outcome is not None]
     if not failed:
         return None
@@ -163,6 +175,10 @@ def _first_failure(
 
 
 def _in_any_body(headers: dict[str, str], document: object) -> HiddenFailure | None:
+    """Return the failure that the general rules find in a body. Stored files are skipped.
+
+    The rules know XML, JSON-RPC, search engines' bulk replies, GraphQL and error envelopes.
+    """
     is_stored_file = ("last-modified" in headers and "etag" in headers) or is_attachment(headers)
     if is_stored_file:
         return None
@@ -186,13 +202,18 @@ def _in_any_body(headers: dict[str, str], document: object) -> HiddenFailure | N
 
 
 def _envelope_failure(source: dict[str, object]) -> HiddenFailure:
+    """Wrap an error envelope, setting `has_more` if it has payload beside a failing status."""
     fields = _filled_fields(source)
     has_status = _has_failing_status(fields) or "ack" in fields
     return HiddenFailure(source, has_more=has_status and any(starmap(_is_payload, fields.items())))
 
 
 def _in_xml(document: dict[str, object]) -> HiddenFailure | None:
-    """Follows the root, and SOAP's body, down for as long as an element only wraps another."""
+    """Return the failure in an XML document: an XML-RPC fault, or an error envelope.
+
+    The search descends from the root, and through SOAP's body, while an element wraps just one
+    other.
+    """
     if fault := _xml_rpc_fault(document):
         return HiddenFailure(fault)
     element, is_answer = document, True
@@ -208,7 +229,7 @@ def _in_xml(document: dict[str, object]) -> HiddenFailure | None:
         name, child = children[0], fields[children[0]]
         if not isinstance(child, dict) or len(child) > _MAX_FIELDS:
             break
-        # Further in than the answer itself, only an element that is named for an outcome counts.
+        # Below the root or SOAP's body, only an element that is named for an outcome counts.
         if is_answer or name in ("result", "response", "reply"):
             inner = _filled_fields(child)
             if _is_error_envelope(inner, may_unwrap=True) or _is_failed_xml_answer(inner):
@@ -218,7 +239,7 @@ def _in_xml(document: dict[str, object]) -> HiddenFailure | None:
 
 
 def _xml_rpc_fault(document: dict[str, object]) -> dict[str, object] | None:
-    """`faultCode` and `faultString`, which are each a name and a typed value."""
+    """Return an XML-RPC fault as `{"faultCode": ..., "faultString": ...}`, or None."""
     fault = {}
     for members in values_at([_XML_RPC_FAULT], {}, document):
         for member in members[:2] if isinstance(members, list) else ():
@@ -230,7 +251,10 @@ def _xml_rpc_fault(document: dict[str, object]) -> dict[str, object] | None:
 
 
 def _is_failed_xml_answer(fields: dict[str, object]) -> bool:
-    """XML answers often keep the whole skeleton of a result beside their error."""
+    """Return True if an element has an error and a failing status, and is no resource or report.
+
+    Other payload is allowed, as XML answers often keep the skeleton of a result beside an error.
+    """
     errors = [value for key, value in fields.items() if _holds_error(key, value)]
     # A filter is only what the request asked for.
     payload = {k for k, v in fields.items() if _is_payload(k, v) and not k.startswith("filter")}
@@ -241,6 +265,7 @@ def _is_failed_xml_answer(fields: dict[str, object]) -> bool:
 
 
 def _in_json_rpc(item: object) -> HiddenFailure | None:
+    """Return a failure if `item` is a JSON-RPC response with an error object and no result."""
     if not isinstance(item, dict) or "jsonrpc" not in item or item.get("result") is not None:
         return None
     error = item.get("error")
@@ -249,18 +274,22 @@ def _in_json_rpc(item: object) -> HiddenFailure | None:
 
 
 def _in_bulk(items: list[object]) -> HiddenFailure | None:
-    """Search engines report each action as `{"index": {"status": 429, "error": {...}}}`."""
+    """Return the first failed action in the `items` of a search engine's bulk reply.
+
+    Each action is reported as `{"index": {"status": 429, "error": {...}}}`.
+    """
     reports = [next(iter(item.values()), None) for item in items if isinstance(item, dict)]
     failed = [report for report in reports if isinstance(report, dict) and report.get("error")]
     if not failed:
         return None
-    # The first speaks for the whole request only if every action failed in the same way.
+    # The failure is partial unless every action failed with the same status as the first.
     alike = [report for report in failed if report.get("status") == failed[0].get("status")]
     described = {key: failed[0].get(key) for key in ("status", "error")}
     return HiddenFailure(described, is_partial=len(alike) < len(items))
 
 
 def _is_graphql(document: dict[str, object]) -> bool:
+    """Return True if `document` has GraphQL-shaped `errors`, and else only data and metadata."""
     errors = document.get("errors")
     others = document.keys() - {"data", "errors"}
     if not isinstance(errors, list) or not all(_is_metadata(plain_key(key[:64])) for key in others):
@@ -270,7 +299,7 @@ def _is_graphql(document: dict[str, object]) -> bool:
 
 
 def _filled_fields(source: dict[str, object]) -> dict[str, object]:
-    """The fields that hold something."""
+    """Return the fields that are not null or empty, with their keys normalised by `plain_key`."""
     return {
         plain_key(key[:64]): value
         for key, value in source.items()
@@ -279,6 +308,10 @@ def _filled_fields(source: dict[str, object]) -> dict[str, object]:
 
 
 def _is_error_envelope(fields: dict[str, object], *, may_unwrap: bool = False) -> bool:
+    """Return True if `fields` report that this call failed, and do not describe a result.
+
+    With `may_unwrap`, also look one level down, inside wrappers such as `response` or `meta`.
+    """
     if _claims_success(fields):
         return False
     if fields.get("ack") == "Failure":
@@ -316,9 +349,9 @@ def _is_error_envelope(fields: dict[str, object], *, may_unwrap: bool = False) -
 
 
 def _wrapped_outcomes(fields: dict[str, object], payload: set[str]) -> list[dict[str, object]]:
-    """The objects that give the outcome of the call, if nothing else is a result."""
+    """Return the fields of each wrapper such as `response`, unless there is other payload."""
     messages = fields.get("messages")
-    if "baseresp" in payload:  # These two are set beside an empty result.
+    if "baseresp" in payload:  # This and `messages` come beside an empty result.
         payload = {"baseresp"}
     elif isinstance(messages, dict) and "resultCode" in messages:
         payload = {"messages"}
@@ -338,6 +371,7 @@ def _wrapped_outcomes(fields: dict[str, object], payload: set[str]) -> list[dict
 
 
 def _has_failing_status(fields: dict[str, object]) -> bool:
+    """Return True if a status field is false or a word like "error", or the message is NOTOK."""
     statuses = (fields[key] for key in _STATUSES.intersection(fields))
     return any(map(_means_failure, statuses)) or fields.get("message") == "NOTOK"
 
@@ -345,7 +379,7 @@ def _has_failing_status(fields: dict[str, object]) -> bool:
 def _is_explained(
     fields: dict[str, object], payload: set[str], message: object, has_error: bool
 ) -> bool:
-    """Whether a failing status has a reason beside it, and no result."""
+    """Return True if a failing status comes with an error or a failure message, and no result."""
     if has_error:
         is_of_check = any(str(fields.get(key)).lower() in _CHECK_FAILURES for key in _STATUSES)
         return not is_of_check and _are_echoes(fields, payload)
@@ -357,7 +391,10 @@ def _is_explained(
 
 
 def _are_echoes(fields: dict[str, object], payload: set[str]) -> bool:
-    """Whether these keys only repeat some of the request, and describe nothing that exists."""
+    """Return True if `payload` is only a few strings that seem to repeat the request.
+
+    An id, a time or a count would instead describe something that exists.
+    """
     held = [key for key in payload if key != "id" or fields[key] != 0]
     return len(held) <= _MAX_ECHOES and all(
         isinstance(value := fields[key], str)
@@ -374,6 +411,7 @@ def _meanings(text: object) -> frozenset[Wording]:
 
 
 def _claims_success(fields: dict[str, object]) -> bool:
+    """Return True if a flag, a status or an error code such as 0 says that the call worked."""
     for key, value in fields.items():
         text = value if isinstance(value, str) else ""
         if key in _FLAGS and (value == 1 or text.lower() in ("true", "1")):
@@ -386,6 +424,7 @@ def _claims_success(fields: dict[str, object]) -> bool:
 
 
 def _is_payload(key: str, value: object) -> bool:
+    """Return True if a field holds a result, and not an error, a status or metadata."""
     if key in _OUTCOMES or key in _OUTCOME_CODES:
         # "failed" and "running" are the states of a job. "REQUEST_DENIED" is a code.
         if isinstance(value, str):
@@ -398,10 +437,12 @@ def _is_payload(key: str, value: object) -> bool:
 
 
 def _is_metadata(key: str) -> bool:
+    """Return True for a key that error envelopes also carry, such as a request id or a time."""
     return re.fullmatch(_METADATA_KEYS, key) is not None
 
 
 def _holds_error(key: str, value: object) -> bool:
+    """Return True if `key` names an error or an error code, and `value` reports a real one."""
     if key in _ERROR_CODES:
         return _is_failing_code(value)
     if key not in _ERRORS:
@@ -415,7 +456,10 @@ def _holds_error(key: str, value: object) -> bool:
 
 
 def _describes_error(value: object) -> bool:
-    """A number is a count or a measurement, and some vendors send `{"code": "ok"}` on success."""
+    """Return True if the value of an error field is text or an object that reports a failure.
+
+    A bare number is a count or a measurement, and some vendors send `{"code": "ok"}` on success.
+    """
     if isinstance(value, str):
         return _is_failing_code(value) and not value.replace(".", "").isdigit()
     if not isinstance(value, dict):
@@ -431,6 +475,7 @@ def _describes_error(value: object) -> bool:
 
 
 def _is_failing_code(code: object) -> bool:
+    """Return True for a string or integer other than zero, "ok", 200 and their like."""
     if isinstance(code, bool) or not isinstance(code, str | int):
         return False
     text = str(code).strip().lower()
@@ -438,17 +483,23 @@ def _is_failing_code(code: object) -> bool:
 
 
 def _means_failure(value: object) -> bool:
+    """Return True for `False`, or a word such as "error" or "fail"."""
     return value is False or (isinstance(value, str) and value.lower() in _FAILURE_WORDS)
 
 
 def _says_it_failed(fields: dict[str, object]) -> bool:
+    """Return True if `error` is a failing number, or an outcome field such as `status` fails."""
     if isinstance(number := fields.get("error"), int) and _is_failing_code(number):
         return True
     return any(_means_failure(fields[key]) for key in _OUTCOMES.intersection(fields))
 
 
 def _has_failing_number(fields: dict[str, object], message: str) -> bool:
-    """Success is 0 for some vendors and 1, 200 or 10000 for others, so the message must agree."""
+    """Return True if a numeric code and `message` together show a failure.
+
+    Success is 0 for some vendors and 1, 200 or 10000 for others, so the message must speak of
+    failure too, unless the code is a 4xx or 5xx with no result beside it.
+    """
     keys = _OUTCOME_CODES.intersection(fields) | _ERROR_CODES.intersection(fields)
     codes = [str(fields[key]) for key in keys if _is_failing_code(fields[key])]
     numbers = [code for code in codes if code.lstrip("-").isdigit()]

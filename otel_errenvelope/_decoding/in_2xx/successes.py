@@ -1,6 +1,6 @@
-"""Which successful responses may hold a failure, and so are worth a look.
+"""Decides from the request and headers which 2xx bodies to search for a failure.
 
-Every successful call asks, so this has to be quick.
+Every successful call comes here, so this has to be quick.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class GeneralRule(Enum):
-    """A test for a failure inside a 2xx that needs no profile. `failures.py` applies them."""
+    """A test for a failure inside a 2xx that needs no profile. `hidden_failures` applies it."""
 
     GRAPHQL = auto()
     #: The shapes that `errors_in_success` looks for.
@@ -33,12 +33,12 @@ _MAY_BE_GRAPHQL = re.compile(GRAPHQL_HINT).search
 # `re` compiles these on first use, which keeps them out of start-up.
 _GRAPHQL_PATH = r"(?i)/(?:graphql|gql)(?:\.json|\.php|/v[0-9]\w{0,12}|/[0-9-]{7,10})?/?$"
 _ENVELOPE_TYPE = r"(?i)^$|[/+.-](?:json|xml)\b|^text/plain|urlencoded"
-# No content, or part of a stored file.
+# These statuses have no content, or a part of a stored file.
 _WITHOUT_ENVELOPE = (204, 205, 206)
 
 
 def may_be_error(settings: Settings, method: str | None, url: str, status: int) -> bool:
-    """Whether a response's body is worth a look. That of nearly every success is not."""
+    """Return True for an error status, or if a rule or a batch may find a failure in the body."""
     if status >= 400:
         return True
     origin = settings.registry.origin(url)
@@ -51,7 +51,7 @@ def may_be_error(settings: Settings, method: str | None, url: str, status: int) 
 def rules_for(
     settings: Settings, origin: Origin, method: str | None, url: str, status: int
 ) -> Sequence[SuccessRule]:
-    """The tests for a failure inside this response. Empty if it need not be looked at."""
+    """Return the rules to test this 2xx body with. Empty if the body need not be read."""
     of_profile = origin.success_error_rules(method, url, status)
     may_be_graphql = _MAY_BE_GRAPHQL(url)
     if not may_be_graphql and not settings.errors_in_success:
@@ -67,13 +67,13 @@ def rules_for(
 
 
 def is_marked(profile: Profile | None, operation: str) -> bool:
-    """Whether the result of an operation, which a client library has parsed, is worth a look."""
+    """Return True if the profile lists this SDK operation in `success_errors` or `batches`."""
     rules = profile.success_errors + profile.batches if profile else ()
     return any(operation in rule.operations for rule in rules)
 
 
 def may_hold_error(headers: Mapping[str, str]) -> bool:
-    """Whether a 2xx with these lower-case headers can be an error envelope, and is no download."""
+    """Return True if lower-case `headers` show no download, and a type that errors come in."""
     content_type = headers.get("content-type", "")[:128]
     return not is_attachment(headers) and re.search(_ENVELOPE_TYPE, content_type) is not None
 
@@ -83,6 +83,7 @@ def is_attachment(headers: Mapping[str, str]) -> bool:
 
 
 def _is_graphql(method: str | None, url: str) -> bool:
+    """Return True if the method, and the host or path, are those of a GraphQL endpoint."""
     if method not in (None, "GET", "POST"):
         return False
     host, _, path = split(url)

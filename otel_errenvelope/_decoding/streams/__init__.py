@@ -24,7 +24,7 @@ _MIN_LIMIT = 1024
 
 @lru_cache(maxsize=256)
 def is_stream(content_type: object) -> bool:
-    """Whether a response with this `Content-Type` is a stream of events that we can read."""
+    """Return True if this `Content-Type` is a stream of events that `reader_for` can read."""
     if isinstance(content_type, bytes):
         content_type = content_type.decode("latin-1")
     if not isinstance(content_type, str):
@@ -40,9 +40,9 @@ def is_stream(content_type: object) -> bool:
 
 
 def reader_for(content_type: str, content_encoding: str, limit: int) -> StreamReader:
-    """A reader for a response that `is_stream`. It keeps about `limit` bytes of any one event.
+    """Return a reader for a content type that `is_stream`. It keeps `limit` bytes of each event.
 
-    `content_encoding` is empty if the client has already decompressed the bytes.
+    Pass an empty `content_encoding` if the client has already decompressed the bytes.
     """
     media_type, limit = _media_type(content_type), max(limit, _MIN_LIMIT)
     reader: StreamReader
@@ -56,5 +56,6 @@ def reader_for(content_type: str, content_encoding: str, limit: int) -> StreamRe
 
 
 def _media_type(content_type: str) -> str:
+    """Return the lower-case media type of a `Content-Type`, without parameters."""
     # Clients join a header that was sent twice with a comma.
     return content_type.partition(";")[0].partition(",")[0].strip().lower()

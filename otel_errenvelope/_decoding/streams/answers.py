@@ -10,13 +10,16 @@ from .kinds import SOMETHING, EventKind, Shape
 
 #: A ping, or the verdict of a content filter, may come before the event that shows the kind.
 _FIRST_EVENTS = 4
-# The server's own word that it has sent everything. Some never give a reason for finishing:
+# This event counts as an ending, since some servers never give a finish reason:
 # https://github.com/alfredapp/openai-workflow/pull/52
 _DONE = b"[DONE]"
 
 
 class AnswerProgress:
-    """Wherever it cannot tell, it takes the answer for a whole one."""
+    """Recognises a model's answer by its first four events, and watches for its ending.
+
+    When in doubt, it counts the answer as complete.
+    """
 
     #: If the stream ended here, a part of it would be missing.
     is_unfinished = False
@@ -28,13 +31,17 @@ class AnswerProgress:
         self._tries_left = _FIRST_EVENTS
 
     def is_notable(self, data: bytes) -> bool:
-        """A quick test that is true of any bytes with an event that matters, and of few others."""
+        """Return False if `data` cannot hold an error, a start or an ending, and may be skipped."""
         if self._hint is not None and (self._hint.search(data) or _DONE in data):
             return True
         return self._tries_left > 0 or may_hold_error(data)
 
     def take(self, name: bytes, data: bytes, *, is_cut: bool) -> ErrorEvent | None:
-        """Take an event that is no error by the general rules, and return a kind's own failure."""
+        """Update `is_unfinished` from one event, and return it if it is one of its kind's failures.
+
+        Call this for events that the general rules found no error in. `is_cut` means that `data` is
+        only the start of the event.
+        """
         if not (name or data) or not (is_cut or self.is_notable(name + data)):
             return None
         if self._kind is None and not self._tries_left:
@@ -59,6 +66,7 @@ class AnswerProgress:
         return None
 
     def _recognise(self, event: object) -> EventKind | None:
+        """Use up one try to find the kind of stream that `event` starts, and return that kind."""
         self._tries_left -= 1
         for kind in self._kinds:
             if _has_shape(event, kind.starts):
@@ -69,11 +77,12 @@ class AnswerProgress:
 
 
 def _has_shape(event: object, shapes: Iterable[Shape]) -> bool:
+    """Return True if `event` matches every field of at least one of `shapes`."""
     return any(all(_matching_values(event, *field) for field in shape.items()) for shape in shapes)
 
 
 def _matching_values(event: object, path: str, wanted: object) -> list[object]:
-    """The values at `path` that are as wanted."""
+    """Return the values at dotted `path` that match `wanted`: a value, a class or `SOMETHING`."""
     values = [event]
     for key in path.split("."):
         members = [value[key] for value in values if isinstance(value, dict) and key in value]

@@ -17,7 +17,7 @@ _VALUE_SIZES = {0: 0, 1: 0, 2: 1, 3: 2, 4: 4, 5: 8, 8: 8, 9: 16}
 
 
 class EventStreamReader:
-    """Keeps the first `limit` bytes of each message, and counts the rest as they go by."""
+    """A `StreamReader` for AWS's binary framing. It keeps the first `limit` bytes of a message."""
 
     def __init__(self, limit: int) -> None:
         self.answer = AnswerProgress(kinds.IN_AWS_EVENTS)
@@ -46,20 +46,22 @@ class EventStreamReader:
             elif taken == wanted:
                 total, _ = _lengths(self._message, 0)
                 self._remaining = total - _PRELUDE.size
-                # Nothing marks the start of a message, so there is no finding the next one.
+                # Nothing marks the start of a message, so the next one cannot be found.
                 self._is_corrupt = not total
         return None
 
     def close(self) -> ErrorEvent | None:
+        """Mark the answer unfinished if the stream ended inside a message. Always return None."""
         if self._is_corrupt:
             self.answer.is_unfinished = False  # Its end may be in what we could not read.
         elif self._remaining:
-            # A message states its length, and botocore drops one that falls short without a word:
+            # A message states its length, and botocore drops one that is cut short silently:
             # https://github.com/boto/botocore/blob/develop/botocore/eventstream.py
             self.answer.is_unfinished = True
         return None
 
     def _end_message(self) -> ErrorEvent | None:
+        """Parse and clear the buffered message, and return its error if it is one."""
         message, self._message = bytes(self._message), bytearray()
         total, headers_end = _lengths(message, 0)
         headers = _string_headers(message[_PRELUDE.size : headers_end])
@@ -77,7 +79,7 @@ class EventStreamReader:
 
 
 def _lengths(data: bytes | bytearray, start: int) -> tuple[int, int]:
-    """The length of the message at `start` and where its headers end, or zeros if it is corrupt."""
+    """Return the length of the message at `start` and where its headers end; zeros if corrupt."""
     total, headers, checksum = _PRELUDE.unpack_from(data, start)
     headers_end = _PRELUDE.size + headers
     if total < headers_end + _CHECKSUM_SIZE or zlib.crc32(data[start : start + 8]) != checksum:
@@ -86,7 +88,7 @@ def _lengths(data: bytes | bytearray, start: int) -> tuple[int, int]:
 
 
 def _after_plain_messages(chunk: bytes, position: int, answer: AnswerProgress) -> int:
-    """Pass over whole messages whose headers cannot be those of an error, a start or an ending."""
+    """Return the position after the whole messages that cannot be an error, start or ending."""
     while position + _PRELUDE.size <= len(chunk):
         total, headers_end = _lengths(chunk, position)
         end = position + headers_end
@@ -101,6 +103,7 @@ def _after_plain_messages(chunk: bytes, position: int, answer: AnswerProgress) -
 
 
 def _string_headers(data: bytes) -> dict[str, str]:
+    """Parse a message's header block, and return the headers that hold strings or bytes."""
     headers: dict[str, str] = {}
     position = 0
     while position < len(data):

@@ -1,8 +1,8 @@
-"""Tells an event that says "this stream has failed" from one that only speaks of an error.
+"""Decides whether an event reports that the stream failed, or only mentions an error.
 
-Streams also carry generated text, tool results, log records and the results of batch jobs, and
-any of them may have a key named `error`. Calling a success an error is the worse mistake, so an
-event counts only in a shape that reports on the call itself.
+Streams also carry generated text, tool results, log records and the results of batch jobs, and any
+of them may have a key named `error`. Calling a success an error is the worse mistake, so an event
+counts only in a shape that reports on the call itself.
 """
 
 from __future__ import annotations
@@ -61,12 +61,12 @@ class ErrorEvent(NamedTuple):
 
 
 def may_hold_error(data: bytes) -> bool:
-    """A quick test that is true of every error event, and of few others."""
+    """Return False if `data` cannot be an error event, judging by a quick text search."""
     return b"rror" in data or b"RROR" in data or b".failed" in data
 
 
 def error_in_event(name: bytes, data: bytes, *, is_cut: bool) -> ErrorEvent | None:
-    """Judge a server-sent event, by its `event` and `data` fields."""
+    """Return the error in a server-sent event with these `event` and `data` fields, or None."""
     kind = name.decode("latin-1").lower()
     if kind in _FAILURES and may_hold_error(name):
         return ErrorEvent(error_part(parse_payload(data, is_cut=is_cut)))
@@ -76,12 +76,18 @@ def error_in_event(name: bytes, data: bytes, *, is_cut: bool) -> ErrorEvent | No
 
 
 def error_in_line(line: bytes, *, is_cut: bool) -> ErrorEvent | None:
-    """Judge one of a stream's JSON lines. Logs and exports come this way too, so ask for more."""
+    """Return the error in one JSON line, or None.
+
+    The test is stricter than for server-sent events, as logs and exports also come as JSON lines.
+    """
     return _error_in(line, is_cut, may_be_record=True)
 
 
 def error_part(document: object) -> object:
-    """The envelope, without the response or run around it, whose `status` and `id` mislead."""
+    """Return the error envelope inside an event's document.
+
+    This drops the response or run around it, whose `status` and `id` are not the error's.
+    """
     if not isinstance(document, dict):
         return document
     if _is_watch_error(document):
@@ -99,6 +105,10 @@ def error_part(document: object) -> object:
 
 
 def _error_in(payload: bytes, is_cut: bool, may_be_record: bool) -> ErrorEvent | None:
+    """Parse an event's payload, and return its error if it reports that the call failed.
+
+    `may_be_record` means that the stream could be a log or an export, so more proof is needed.
+    """
     if not may_hold_error(payload) or not _NAMES_ERROR.search(payload):
         return None
     document = parse_payload(payload, is_cut=is_cut)
@@ -117,6 +127,7 @@ def _error_in(payload: bytes, is_cut: bool, may_be_record: bool) -> ErrorEvent |
 
 
 def _reports_failure(fields: _Fields, may_be_record: bool) -> bool:
+    """Return True if an event's type, or its `error` or `errors`, says that the call failed."""
     kind = _lower(fields.get("type") or fields.get("event"))
     error = fields.get("error") or fields.get("errordetail")
     is_envelope = fields.keys() <= _ENVELOPE_KEYS
@@ -135,7 +146,7 @@ def _reports_failure(fields: _Fields, may_be_record: bool) -> bool:
 
 
 def _error_in_finish(fields: _Fields) -> ErrorEvent | None:
-    """A model that stops with the reason "error", as at Mistral, OpenRouter and Cohere."""
+    """Return an error if the finish reason is "error", as at Mistral, OpenRouter and Cohere."""
     choices = fields.get("choices")
     if isinstance(choices, list):
         endings = choices
@@ -150,13 +161,19 @@ def _error_in_finish(fields: _Fields) -> ErrorEvent | None:
 
 
 def _is_watch_error(document: _Fields) -> bool:
-    """https://kubernetes.io/docs/reference/using-api/api-concepts/#410-gone-responses"""
+    """Return True for the ERROR event of a Kubernetes watch.
+
+    https://kubernetes.io/docs/reference/using-api/api-concepts/#410-gone-responses
+    """
     status = document.get("object")
     return document.get("type") == "ERROR" and isinstance(status, dict) and "code" in status
 
 
 def _is_set(error: object) -> bool:
-    """A number is a measurement, and some serialisers write an unset error with empty fields."""
+    """Return True if an `error` field is `true`, real text, or an object with some value.
+
+    A number is a measurement, and some serialisers write an unset error with empty fields.
+    """
     if isinstance(error, dict):
         return any(error.values())
     if isinstance(error, str):
@@ -173,11 +190,12 @@ def _has_code(error: object) -> bool:
 
 
 def _lower(value: object) -> str:
+    """Return `value` in lower case, or "" if it is not a string."""
     return value.lower() if isinstance(value, str) else ""
 
 
 def parse_payload(payload: bytes, *, is_cut: bool) -> object:
-    """An event's document, also when only its beginning could be kept. `None` if there is none."""
+    """Parse an event's payload, or return None. If `is_cut`, close the truncated JSON first."""
     if is_cut and payload.lstrip().startswith((b"{", b"[")):
         payload = _close_json(payload)
     return documents.parse(Body(payload), {}, len(payload))[0]

@@ -25,6 +25,8 @@ class EventFailure(NamedTuple):
 
 
 class EventKind(NamedTuple):
+    """One API's format for streaming a model's answer."""
+
     #: One of a stream's first events has one of these shapes.
     starts: tuple[Shape, ...]
     #: After an event of one of these shapes, the stream may end.

@@ -1,4 +1,4 @@
-"""What the readers of all framings have in common."""
+"""The interface of the readers for server-sent events, JSON lines and AWS event streams."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from .events import ErrorEvent
 
 
 class StreamReader(Protocol):
-    """Listens to one stream, in bounded memory. No content makes it raise.
+    """Searches one stream for an error, in bounded memory. No content makes it raise.
 
     The first error is the stream's outcome, so there is no need to go on feeding after it.
     """
@@ -21,4 +21,4 @@ class StreamReader(Protocol):
         """Take the next bytes, split anywhere, and return the first error that they complete."""
 
     def close(self) -> ErrorEvent | None:
-        """At a clean end, return the error in a last event that had no terminator."""
+        """Mark a clean end, and return the error in a last event that had no terminator."""

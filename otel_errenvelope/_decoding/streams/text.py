@@ -28,17 +28,20 @@ class _LineReader:
         self._after_carriage_return = False
 
     def _take_line(self, line: bytes) -> ErrorEvent | None:
+        """Handle one line, without its ending, and return the error event that it completes."""
         raise NotImplementedError
 
     def _read(self, chunk: bytes) -> ErrorEvent | None:
+        """Split `chunk` into lines for `_take_line`, and return the first error."""
         # In slices, since an application may read a whole stream in one call.
-        size = min(_SLICE, self._limit)  # An event that is too large is then never passed over.
+        size = min(_SLICE, self._limit)  # So an oversized event is never skipped as healthy.
         for start in range(0, len(chunk), size):
             if error := self._read_slice(chunk[start : start + size]):
                 return error
         return None
 
     def _read_slice(self, data: bytes) -> ErrorEvent | None:
+        """Pass each complete line to `_take_line`, keep the rest, and return the first error."""
         completes_crlf = self._after_carriage_return and data.startswith(b"\n")
         self._after_carriage_return = data.endswith(b"\r")
         if completes_crlf:
@@ -59,12 +62,13 @@ class _LineReader:
         return None
 
     def _take_last_line(self) -> ErrorEvent | None:
+        """Pass the buffered line, which had no line ending, to `_take_line`."""
         line, self._line = bytes(self._line), bytearray()
         return self._take_line(line)
 
 
 class JsonLinesReader(_LineReader):
-    """One JSON text on each line."""
+    """A `StreamReader` for one JSON text on each line."""
 
     _terminator = b"\n"
     _kinds = kinds.IN_JSON_LINES
@@ -85,7 +89,10 @@ class JsonLinesReader(_LineReader):
 
 
 class ServerSentEventReader(_LineReader):
-    """https://html.spec.whatwg.org/multipage/server-sent-events.html#event-stream-interpretation"""
+    """A `StreamReader` for server-sent events.
+
+    https://html.spec.whatwg.org/multipage/server-sent-events.html#event-stream-interpretation
+    """
 
     _terminator = b"\n\n"
     _kinds = kinds.IN_SERVER_SENT_EVENTS
@@ -130,11 +137,13 @@ class ServerSentEventReader(_LineReader):
         return None
 
     def _add_data(self, value: bytes, line: bytes) -> None:
+        """Append `value` to the event's data, and note if the event or `line` exceeds the limit."""
         if not self._is_cut:
             self._data += b"\n" + value
             self._is_cut = len(line) == self._limit or len(self._data) > self._limit
 
     def _end_event(self) -> ErrorEvent | None:
+        """Clear the buffered event, and return its error if it is one."""
         name, data, is_cut = self._name, bytes(self._data[1 : self._limit]), self._is_cut
         self._name, self._is_cut, self._is_bare_json = b"", False, False
         self._data.clear()
