@@ -27,12 +27,12 @@ class _PipelineRequest(Protocol):
 def hooks() -> list[Patch]:
     policies = sys.modules["azure.core.pipeline.policies"]
     return [
-        Patch(policies, "DistributedTracingPolicy.on_request", _starting),
-        Patch(policies, "DistributedTracingPolicy.end_span", _ending),
+        Patch(policies, "DistributedTracingPolicy.on_request", _wrap_on_request),
+        Patch(policies, "DistributedTracingPolicy.end_span", _wrap_end_span),
     ]
 
 
-def _starting(on_request: Function) -> Function:
+def _wrap_on_request(on_request: Function) -> Function:
     """Tell the hooks of the client library beneath which span the request has."""
 
     def hook(policy: object, request: _PipelineRequest, *args: object, **kwargs: object) -> object:
@@ -48,7 +48,7 @@ def _starting(on_request: Function) -> Function:
     return hook
 
 
-def _ending(end_span: Function) -> Function:
+def _wrap_end_span(end_span: Function) -> Function:
     def hook(policy: object, request: object, *args: object, **kwargs: object) -> object:
         if (token := getattr(request, "__dict__", {}).pop(_TOKEN, None)) is not None:
             restore(sdk_span, token)

@@ -72,7 +72,7 @@ class BotocoreClient(Client[_BotoResult]):
 
     def hooks(self) -> list[Patch]:
         endpoint = sys.modules["botocore.endpoint"]
-        return [Patch(endpoint, "Endpoint._do_get_response", self._getting)]
+        return [Patch(endpoint, "Endpoint._do_get_response", self._wrap_get_response)]
 
     def view(self, result: _BotoResult) -> ResponseView:
         operation, response, parsed = result
@@ -103,17 +103,17 @@ class BotocoreClient(Client[_BotoResult]):
 
     def listen(self, result: _BotoResult, listener: Listener) -> object:
         raw = result.response.raw
-        beneath = client_of_response(raw)
-        return raw if beneath is None else beneath.listen(raw, listener)
+        lower = client_of_response(raw)
+        return raw if lower is None else lower.listen(raw, listener)
 
     def failure(self, exception: BaseException) -> TransportFailure | None:
         """botocore's own classes say less than what the library beneath it has raised."""
         # https://github.com/boto/botocore/blob/develop/botocore/httpsession.py
         original = getattr(exception, "kwargs", {}).get("error") or exception
-        beneath = client_of_exception(original)
-        if beneath is None or isinstance(beneath, BotocoreClient):
+        lower = client_of_exception(original)
+        if lower is None or isinstance(lower, BotocoreClient):
             return socket_errors.failure_of(original)
-        return beneath.failure(original)
+        return lower.failure(original)
 
     def url_in(self, exception: BaseException) -> str:
         return str(getattr(exception, "kwargs", {}).get("endpoint_url", ""))
@@ -135,7 +135,7 @@ class BotocoreClient(Client[_BotoResult]):
         session = import_module(f"{self.library.name}.session").get_session()
         return session.create_client("dynamodb", "us-east-1", endpoint_url=url, **_NO_CREDENTIALS)
 
-    def _getting(self, get_response: Function) -> Function:
+    def _wrap_get_response(self, get_response: Function) -> Function:
         def hook(
             endpoint: object,
             request: Request,
@@ -177,7 +177,7 @@ class BotocoreClient(Client[_BotoResult]):
 class AiobotocoreClient(BotocoreClient):
     def hooks(self) -> list[Patch]:
         endpoint = sys.modules["aiobotocore.endpoint"]
-        return [Patch(endpoint, "AioEndpoint._do_get_response", self._getting)]
+        return [Patch(endpoint, "AioEndpoint._do_get_response", self._wrap_get_response)]
 
     def probe(self, url: str) -> None:
         import asyncio
@@ -189,7 +189,7 @@ class AiobotocoreClient(BotocoreClient):
 
         asyncio.run(call())
 
-    def _getting(self, get_response: Function) -> Function:
+    def _wrap_get_response(self, get_response: Function) -> Function:
         async def hook(
             endpoint: object,
             request: Request,
@@ -197,7 +197,7 @@ class AiobotocoreClient(BotocoreClient):
             *args: object,
             **kwargs: object,
         ) -> object:
-            with _OverAiohttp(self, request) as call:
+            with _AiobotocoreCall(self, request) as call:
                 outcome = await get_response(endpoint, request, operation_model, *args, **kwargs)
                 self._report(call, operation_model, *outcome[:2])
             return outcome
@@ -205,7 +205,7 @@ class AiobotocoreClient(BotocoreClient):
         return hook
 
 
-class _OverAiohttp(Call[_BotoResult]):
+class _AiobotocoreCall(Call[_BotoResult]):
     """A call of aiobotocore. aiohttp may hide a dropped connection from it, by sending again."""
 
     def never_sees(self, view: ResponseView) -> bool:

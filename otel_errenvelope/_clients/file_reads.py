@@ -22,6 +22,30 @@ READS = "_errenvelope_reads"
 UNREADABLE = Body(problem="unreadable")
 
 
+class FileLikeClient(Client[ResponseT]):
+    """A client library whose responses are read like files: urllib, urllib3 or requests."""
+
+    def listen(self, response: ResponseT, listener: Listener) -> object:
+        return listen(response, listener)
+
+    def _wrap_close(self, close: Function) -> Function:
+        """Wrap a response's `close`, which also runs on collection, to close its listener first."""
+
+        def hook(response: ResponseT, *args: object, **kwargs: object) -> object:
+            reads: Reads | None = getattr(response, READS, None)
+            # A read that fails may close the response first, and will then report why.
+            if reads is None or not reads.listener.is_open or reads.thread == threading.get_ident():
+                return close(response, *args, **kwargs)
+            try:
+                peek = partial(self.peek, response, seconds=0) if reads.thread is None else None
+                reads.listener.close(peek)
+            finally:
+                result = close(response, *args, **kwargs)
+            return result
+
+        return hook
+
+
 class Reads:
     """Reports the reads of one response to its listener."""
 
@@ -74,7 +98,7 @@ def listen(response: object, listener: Listener) -> object:
     return response
 
 
-def until_broken(
+def reporting_failure(
     chunks: Iterable[T], response: ResponseT, report: Callable[[ResponseT, BaseException], object]
 ) -> Iterator[T]:
     try:
@@ -84,24 +108,6 @@ def until_broken(
     except BaseException as exception:
         report(response, exception)
         raise
-
-
-def closing(client: Client[ResponseT], close: Function) -> Function:
-    """A hook for `close`. A response that is collected closes itself too."""
-
-    def hook(response: ResponseT, *args: object, **kwargs: object) -> object:
-        reads: Reads | None = getattr(response, READS, None)
-        # A read that fails may close the response first, and will then report why.
-        if reads is None or not reads.listener.is_open or reads.thread == threading.get_ident():
-            return close(response, *args, **kwargs)
-        try:
-            peek = partial(client.peek, response, seconds=0) if reads.thread is None else None
-            reads.listener.close(peek)
-        finally:
-            result = close(response, *args, **kwargs)
-        return result
-
-    return hook
 
 
 def rest_of_file(source: object, limit: int) -> Body:

@@ -51,10 +51,10 @@ def peek(
     connection = _socket_of(response)
     assert connection is not None
     max_wire_bytes = _MAX_WIRE_BYTES_PER_BYTE * limit + PIECE
-    recorder = _SocketTap(response.fp, connection, seconds, max_wire_bytes)
+    tap = _SocketTap(response.fp, connection, seconds, max_wire_bytes)
     duplicate = http.client.HTTPResponse.__new__(http.client.HTTPResponse)
     own = {name: value for name, value in vars(response).items() if "errenvelope" not in name}
-    vars(duplicate).update(own, fp=io.BufferedReader(recorder))
+    vars(duplicate).update(own, fp=io.BufferedReader(tap))
     data = bytearray()
     errors: tuple[type[Exception], ...] = (http.client.HTTPException, *framing_errors)
     try:
@@ -72,8 +72,8 @@ def peek(
     finally:
         # Collected after its file, the copy would fail to flush that, which Python 3.13 prints.
         vars(duplicate)["fp"] = None
-        if response.fp is recorder.source and (recorder.taken or recorder.failure):
-            response.fp = _ReplayFile(_Replay(recorder))
+        if response.fp is tap.source and (tap.taken or tap.failure):
+            response.fp = _ReplayFile(_Replay(tap))
 
 
 def _socket_of(response: http.client.HTTPResponse) -> socket.socket | None:
@@ -154,10 +154,10 @@ class _ReplayFile(io.BufferedReader):
 class _Replay(io.RawIOBase):
     """The bytes that were taken, then the failure that was met, then the rest."""
 
-    def __init__(self, recorder: _SocketTap) -> None:
-        self._taken = recorder.taken
-        self._failure = recorder.failure
-        self._source = recorder.source
+    def __init__(self, tap: _SocketTap) -> None:
+        self._taken = tap.taken
+        self._failure = tap.failure
+        self._source = tap.source
 
     def readable(self) -> bool:
         return True

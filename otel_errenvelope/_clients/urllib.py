@@ -10,7 +10,7 @@ from http.client import HTTPResponse
 from urllib.error import HTTPError, URLError
 from urllib.parse import unquote, urlsplit
 
-from .._client_interface import Client, Listener
+from .._client_interface import Listener
 from .._model import Body, PlainRequest, Request, ResponseView, TransportFailure
 from .._observing.call import CALL, observe
 from .._patching import Function, Patch
@@ -20,14 +20,14 @@ from . import file_reads, http_client, socket_errors
 Response = HTTPResponse | HTTPError
 
 
-class UrllibClient(Client[Response]):
+class UrllibClient(file_reads.FileLikeClient[Response]):
     def hooks(self) -> list[Patch]:
         reads = ("read", "read1", "readline")
         return [
-            Patch(urllib.request, "AbstractHTTPHandler.do_open", self._opening),
-            *(Patch(http.client, f"HTTPResponse.{method}", _reading) for method in reads),
-            Patch(http.client, "HTTPResponse.readinto", _reading_into),
-            Patch(http.client, "HTTPResponse.close", self._closing),
+            Patch(urllib.request, "AbstractHTTPHandler.do_open", self._wrap_do_open),
+            *(Patch(http.client, f"HTTPResponse.{method}", _wrap_read) for method in reads),
+            Patch(http.client, "HTTPResponse.readinto", _wrap_readinto),
+            Patch(http.client, "HTTPResponse.close", self._wrap_close),
         ]
 
     def view(self, response: Response) -> ResponseView:
@@ -51,9 +51,6 @@ class UrllibClient(Client[Response]):
             return file_reads.UNREADABLE
         return http_client.peek(source, limit, seconds, _read_all)
 
-    def listen(self, response: Response, listener: Listener) -> object:
-        return file_reads.listen(response, listener)
-
     def failure(self, exception: BaseException) -> TransportFailure | None:
         if not isinstance(exception, URLError):
             return socket_errors.failure_of(exception)
@@ -69,7 +66,7 @@ class UrllibClient(Client[Response]):
             with response:
                 response.read()
 
-    def _opening(self, do_open: Function) -> Function:
+    def _wrap_do_open(self, do_open: Function) -> Function:
         def hook(
             handler: object,
             http_class: object,
@@ -95,12 +92,8 @@ class UrllibClient(Client[Response]):
     ) -> TransportFailure | None:
         # A proxy's handler puts its own host in the place of the URL's.
         is_direct = req.host == unquote(urlsplit(req.full_url).netloc)
-        return (
-            self.failure(error) if is_direct else socket_errors.through_proxy(self.failure(error))
-        )
-
-    def _closing(self, close: Function) -> Function:
-        return file_reads.closing(self, close)
+        failure = self.failure(error)
+        return failure if is_direct else socket_errors.through_proxy(failure)
 
 
 class _Request:
@@ -128,7 +121,7 @@ def _read_all(response: HTTPResponse) -> Iterator[bytes]:
         raise http.client.IncompleteRead(b"")  # Only `read()` of the whole body checks this.
 
 
-def _reading(read: Function) -> Function:
+def _wrap_read(read: Function) -> Function:
     def hook(response: HTTPResponse, *args: object, **kwargs: object) -> object:
         reads: file_reads.Reads | None = getattr(response, file_reads.READS, None)
         if reads is not None and reads.thread is not None:
@@ -141,25 +134,25 @@ def _reading(read: Function) -> Function:
             if (call := vars(response).pop(CALL, None)) is not None:
                 call.broken_off(response, exception)
             raise
-        _report(reads.listener, response, data)
+        _report_read(reads.listener, response, data)
         return data
 
     return hook
 
 
-def _reading_into(readinto: Function) -> Function:
+def _wrap_readinto(readinto: Function) -> Function:
     def hook(response: HTTPResponse, b: bytearray, *args: object, **kwargs: object) -> object:
         reads: file_reads.Reads | None = getattr(response, file_reads.READS, None)
         if reads is None or not reads.is_ready:
             return readinto(response, b, *args, **kwargs)
         size = reads.call(readinto, response, b, *args, **kwargs)
-        _report(reads.listener, response, bytes(memoryview(b).cast("B")[:size]))
+        _report_read(reads.listener, response, bytes(memoryview(b).cast("B")[:size]))
         return size
 
     return hook
 
 
-def _report(listener: Listener, response: HTTPResponse, data: bytes) -> None:
+def _report_read(listener: Listener, response: HTTPResponse, data: bytes) -> None:
     listener.feed(data)
     if response.isclosed() and response.length:
         listener.fail(None)  # A read of a given size raises nothing when it falls short.

@@ -18,7 +18,6 @@ import urllib3
 from urllib3 import HTTPConnectionPool, HTTPResponse, exceptions
 from urllib3.exceptions import HTTPError
 
-from .._client_interface import Client, Listener
 from .._guard import causes, time_limit_in
 from .._model import (
     Body,
@@ -44,23 +43,23 @@ _broken: WeakKeyDictionary[HTTPError, HTTPResponse] = WeakKeyDictionary()
 _urls: WeakKeyDictionary[HTTPError, str] = WeakKeyDictionary()
 
 
-class Urllib3Client(Client[HTTPResponse]):
+class Urllib3Client(file_reads.FileLikeClient[HTTPResponse]):
     def hooks(self) -> list[Patch]:
         found = [
-            Patch(urllib3, "HTTPConnectionPool._make_request", self._making_request),
+            Patch(urllib3, "HTTPConnectionPool._make_request", self._wrap_make_request),
             # An attempt that fails in one of these two never gets as far as that.
-            Patch(urllib3, "HTTPConnectionPool._get_conn", self._taking_connection),
-            Patch(urllib3, "HTTPSConnectionPool._prepare_proxy", self._tunnelling),
-            Patch(urllib3, "Retry.increment", _counting_retry),
-            Patch(urllib3, "HTTPResponse.read", _reading),
-            Patch(urllib3, "HTTPResponse.read_chunked", _reading_chunks),
-            Patch(urllib3, "HTTPResponse.drain_conn", _draining),
-            Patch(urllib3, "HTTPResponse.close", self._closing),
+            Patch(urllib3, "HTTPConnectionPool._get_conn", self._wrap_get_conn),
+            Patch(urllib3, "HTTPSConnectionPool._prepare_proxy", self._wrap_prepare_proxy),
+            Patch(urllib3, "Retry.increment", _wrap_increment),
+            Patch(urllib3, "HTTPResponse.read", _wrap_read),
+            Patch(urllib3, "HTTPResponse.read_chunked", _wrap_read_chunked),
+            Patch(urllib3, "HTTPResponse.drain_conn", _wrap_drain_conn),
+            Patch(urllib3, "HTTPResponse.close", self._wrap_close),
         ]
         if _IS_1_26:
-            found.append(Patch(urllib3, "HTTPResponse.__init__", _initialising))
+            found.append(Patch(urllib3, "HTTPResponse.__init__", _wrap_init))
         if "read1" in vars(HTTPResponse):  # It came with 2.2.
-            found.append(Patch(urllib3, "HTTPResponse.read1", _reading_once))
+            found.append(Patch(urllib3, "HTTPResponse.read1", _wrap_read1))
         return found
 
     def view(self, response: HTTPResponse) -> ResponseView:
@@ -78,9 +77,6 @@ class Urllib3Client(Client[HTTPResponse]):
     def peek(self, response: HTTPResponse, limit: int, seconds: float) -> Body:
         return peek(response, limit, seconds)
 
-    def listen(self, response: HTTPResponse, listener: Listener) -> object:
-        return file_reads.listen(response, listener)
-
     def failure(self, exception: BaseException) -> TransportFailure | None:
         return failure_of(exception)
 
@@ -92,7 +88,7 @@ class Urllib3Client(Client[HTTPResponse]):
     def probe(self, url: str) -> None:
         urllib3.PoolManager().request("GET", url)
 
-    def _making_request(self, make_request: Function) -> Function:
+    def _wrap_make_request(self, make_request: Function) -> Function:
         def hook(*args: object, **kwargs: object) -> object:
             send: Function = make_request if is_left_to_layer_above(self) else observed
             return send(*args, **kwargs)
@@ -124,7 +120,7 @@ class Urllib3Client(Client[HTTPResponse]):
 
         return hook
 
-    def _taking_connection(self, get_conn: Function) -> Function:
+    def _wrap_get_conn(self, get_conn: Function) -> Function:
         def hook(*args: Any, **kwargs: object) -> object:
             try:
                 return get_conn(*args, **kwargs)
@@ -135,19 +131,16 @@ class Urllib3Client(Client[HTTPResponse]):
 
         return hook
 
-    def _tunnelling(self, prepare_proxy: Function) -> Function:
+    def _wrap_prepare_proxy(self, prepare_proxy: Function) -> Function:
         def hook(pool: HTTPConnectionPool, *args: object, **kwargs: object) -> object:
             try:
                 return prepare_proxy(pool, *args, **kwargs)
             except Exception as error:
                 with Connecting(self, _Request(pool, None, "/", {})) as call:
-                    call.failed(error, lambda e: _in_tunnelling(failure_of(e)))
+                    call.failed(error, lambda e: _blame_proxy(failure_of(e)))
                 raise
 
         return hook
-
-    def _closing(self, close: Function) -> Function:
-        return file_reads.closing(self, close)
 
 
 class _Request:
@@ -185,7 +178,7 @@ def failure_of(exception: BaseException) -> TransportFailure | None:
     if isinstance(exception, exceptions.MaxRetryError):
         return None if exception.reason is None else failure_of(exception.reason)
     if isinstance(exception, exceptions.ProxyError):
-        found = _in_tunnelling(failure_of(exception.original_error))
+        found = _blame_proxy(failure_of(exception.original_error))
         return found.never_resent() if found and found.may_have_run else found
     if isinstance(exception, exceptions.EmptyPoolError):
         return socket_errors.POOL_TIMEOUT
@@ -218,7 +211,7 @@ def broken_by(exception: BaseException) -> HTTPResponse | None:
     return next((response for response in found if response is not None), None)
 
 
-def _in_tunnelling(failure: TransportFailure | None) -> TransportFailure | None:
+def _blame_proxy(failure: TransportFailure | None) -> TransportFailure | None:
     if failure is not None and failure.cause == "timeout":
         return failure._replace(cause="proxy")
     return socket_errors.through_proxy(failure)
@@ -273,7 +266,7 @@ def _report(call: Call[HTTPResponse], response: HTTPResponse, failure: HTTPError
         call.stay_with(response)
 
 
-def _initialising(initialise: Function) -> Function:
+def _wrap_init(initialise: Function) -> Function:
     def __init__(response: HTTPResponse, *args: object, **kwargs: object) -> None:
         original = kwargs.get("original_response")
         call = getattr(original, "__dict__", {}).pop(_CALL, None)
@@ -289,7 +282,7 @@ def _initialising(initialise: Function) -> Function:
     return __init__
 
 
-def _counting_retry(increment: Function) -> Function:
+def _wrap_increment(increment: Function) -> Function:
     """Note each resend of a `Retry`, and link the exception of a spent one to response and URL."""
 
     def hook(*args: object, **kwargs: object) -> object:
@@ -305,7 +298,7 @@ def _counting_retry(increment: Function) -> Function:
     return hook
 
 
-def _reading(read: Function, *, fills_amount: bool = True) -> Function:
+def _wrap_read(read: Function, *, fills_amount: bool = True) -> Function:
     def hook(response: HTTPResponse, *args: object, **kwargs: object) -> object:
         reads: file_reads.Reads | None = getattr(response, file_reads.READS, None)
         try:
@@ -316,7 +309,7 @@ def _reading(read: Function, *, fills_amount: bool = True) -> Function:
             _note_broken(response, error)
             raise
         data = result or b""
-        amount, decodes = _arguments(*args, **kwargs)
+        amount, decodes = _read_arguments(*args, **kwargs)
         is_decompressed = response.decode_content if decodes is None else decodes
         reads.listener.feed(data, is_decompressed)
         if _body_has_ended(response, len(data), amount, fills_amount, is_decompressed):
@@ -327,8 +320,8 @@ def _reading(read: Function, *, fills_amount: bool = True) -> Function:
     return hook
 
 
-def _reading_once(read1: Function) -> Function:
-    return _reading(read1, fills_amount=False)
+def _wrap_read1(read1: Function) -> Function:
+    return _wrap_read(read1, fills_amount=False)
 
 
 def _body_has_ended(
@@ -348,20 +341,20 @@ def _body_has_ended(
     return fell_short or not may_have_more
 
 
-def _arguments(
+def _read_arguments(
     amt: Any = None, decode_content: Any = None, *_: object, **__: object
 ) -> tuple[int | None, bool | None]:
     """Return the two arguments that all reading methods share, however they were passed."""
     return amt, decode_content
 
 
-def _reading_chunks(read_chunked: Function) -> Function:
+def _wrap_read_chunked(read_chunked: Function) -> Function:
     def hook(response: HTTPResponse, *args: object, **kwargs: object) -> Iterator[bytes]:
         chunks: Iterator[bytes] = read_chunked(response, *args, **kwargs)
         reads: file_reads.Reads | None = getattr(response, file_reads.READS, None)
         if reads is None or not reads.is_ready:
-            return file_reads.until_broken(chunks, response, _note_broken)
-        amount, decodes = _arguments(*args, **kwargs)
+            return file_reads.reporting_failure(chunks, response, _note_broken)
+        amount, decodes = _read_arguments(*args, **kwargs)
         return chunks if amount == 0 else reads.iterate(chunks, bool(decodes))
 
     return hook
@@ -375,7 +368,7 @@ def _note_broken(response: HTTPResponse, error: BaseException) -> None:
         call.broken_off(response, error)
 
 
-def _draining(drain: Function) -> Function:
+def _wrap_drain_conn(drain: Function) -> Function:
     """`Retry` throws a body away with this. It waits for every byte, so we may read them first."""
 
     def drain_conn(response: HTTPResponse, *args: object, **kwargs: object) -> object:

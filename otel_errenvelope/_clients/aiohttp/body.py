@@ -73,10 +73,10 @@ def _unread(content: StreamReader, limit: int, is_left_compressed: bool) -> Body
         if len(data) > offset + limit:
             break
     found = bytes(data[offset:])
-    is_plain = is_decompressed(found, is_left_compressed)
+    decompressed = is_decompressed(found, is_left_compressed)
     if content.is_eof() or len(found) > limit:
-        return Body(found, None, is_plain)
-    return Body(found, "too_slow" if content.exception() is None else "unreadable", is_plain)
+        return Body(found, None, decompressed)
+    return Body(found, "too_slow" if content.exception() is None else "unreadable", decompressed)
 
 
 class ListeningContent(PROXY):  # type: ignore[misc]

@@ -47,14 +47,14 @@ _timer_of_failure: ContextVar[object] = ContextVar("otel_errenvelope_timer", def
 class AiohttpClient(Client[ClientResponse]):
     def hooks(self) -> list[Patch]:
         return [
-            Patch(client_proto, "ResponseHandler.set_response_params", _noting_compression),
-            Patch(aiohttp, "BaseConnector.connect", self._connecting),
-            Patch(aiohttp, "TCPConnector._create_connection", _creating_connection),
-            Patch(aiohttp, "ClientResponse.start", self._starting),
+            Patch(client_proto, "ResponseHandler.set_response_params", _wrap_response_params),
+            Patch(aiohttp, "BaseConnector.connect", self._wrap_connect),
+            Patch(aiohttp, "TCPConnector._create_connection", _wrap_create_connection),
+            Patch(aiohttp, "ClientResponse.start", self._wrap_start),
             Patch(aiohttp, "ClientResponse.read", reading_whole_async),
-            Patch(aiohttp, "ClientResponse.release", _closing),
-            Patch(aiohttp, "ClientResponse.close", _closing),
-            Patch(aiohttp, "ClientResponse.raise_for_status", _raising),
+            Patch(aiohttp, "ClientResponse.release", _wrap_close),
+            Patch(aiohttp, "ClientResponse.close", _wrap_close),
+            Patch(aiohttp, "ClientResponse.raise_for_status", _wrap_raise_for_status),
         ]
 
     @cached_property
@@ -66,8 +66,8 @@ class AiohttpClient(Client[ClientResponse]):
     def view(self, response: ClientResponse) -> ResponseView:
         data, found = response._body, None
         if isinstance(data, bytes):
-            is_plain = body.is_decompressed(data, hasattr(response, body.LEFT_COMPRESSED))
-            found = Body(data, is_decompressed=is_plain)
+            is_decompressed = body.is_decompressed(data, hasattr(response, body.LEFT_COMPRESSED))
+            found = Body(data, is_decompressed=is_decompressed)
         return ResponseView(response.status, response.raw_headers or (), found)
 
     def request_of(self, response: ClientResponse) -> Request:
@@ -118,7 +118,7 @@ class AiohttpClient(Client[ClientResponse]):
 
         asyncio.run(call())
 
-    def _connecting(self, connect: Function) -> Function:
+    def _wrap_connect(self, connect: Function) -> Function:
         async def hook(
             connector: object, req: ClientRequest, *args: object, **kwargs: object
         ) -> object:
@@ -139,17 +139,15 @@ class AiohttpClient(Client[ClientResponse]):
     def _failure_to_connect(
         self, connector: object, request: ClientRequest, is_late: bool, exception: BaseException
     ) -> TransportFailure | None:
-        is_cancelled = isinstance(exception, asyncio.CancelledError)
-        failure = (
-            TransportFailure("timeout") if is_cancelled and is_late else self.failure(exception)
-        )
+        is_timeout = is_late and isinstance(exception, asyncio.CancelledError)
+        failure = TransportFailure("timeout") if is_timeout else self.failure(exception)
         if failure is not None and failure.cause == "timeout":
             if isinstance(connector, aiohttp.TCPConnector) and not hasattr(request, _HAS_LEFT_POOL):
                 return socket_errors.POOL_TIMEOUT
             failure = socket_errors.CONNECT_TIMEOUT
         return socket_errors.through_proxy(failure) if request.proxy else failure
 
-    def _starting(self, start: Function) -> Function:
+    def _wrap_start(self, start: Function) -> Function:
         async def hook(
             response: ClientResponse, connection: Connection, *args: object, **kwargs: object
         ) -> object:
@@ -200,7 +198,7 @@ def _is_out_of_time(request: ClientRequest, limits: object, began: float) -> boo
     return bool(limit and time.monotonic() - began > limit - 0.001)
 
 
-def _creating_connection(create_connection: Function) -> Function:
+def _wrap_create_connection(create_connection: Function) -> Function:
     async def hook(connector: object, req: object, *args: object, **kwargs: object) -> object:
         setattr(req, _HAS_LEFT_POOL, True)
         return await create_connection(connector, req, *args, **kwargs)
@@ -208,7 +206,7 @@ def _creating_connection(create_connection: Function) -> Function:
     return hook
 
 
-def _noting_compression(set_response_params: Function) -> Function:
+def _wrap_response_params(set_response_params: Function) -> Function:
     """The session tells this to the connection before each request, and never to the response."""
 
     def hook(protocol: object, *args: object, **options: object) -> object:
@@ -218,7 +216,7 @@ def _noting_compression(set_response_params: Function) -> Function:
     return hook
 
 
-def _closing(close: Function) -> Function:
+def _wrap_close(close: Function) -> Function:
     def hook(response: ClientResponse, *args: object, **kwargs: object) -> object:
         try:
             if (content := getattr(response, body.LISTENING, None)) is not None:
@@ -230,7 +228,7 @@ def _closing(close: Function) -> Function:
     return hook
 
 
-def _raising(raise_for_status: Function) -> Function:
+def _wrap_raise_for_status(raise_for_status: Function) -> Function:
     """The exception has neither the response nor its body."""
 
     def hook(response: ClientResponse, *args: object, **kwargs: object) -> object:

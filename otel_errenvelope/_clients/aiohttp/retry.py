@@ -38,7 +38,7 @@ _TOO_OLD = f"retries need aiohttp 3.12 or later, so calls through {aiohttp.__ver
 class SessionRetries:
     def __init__(self, client: Client[ClientResponse]) -> None:
         self._client = client
-        make_hook = self._with_middleware if _HAS_MIDDLEWARES else _with_warning
+        make_hook = self._wrap_with_middleware if _HAS_MIDDLEWARES else _wrap_with_warning
         self._request = Patch(aiohttp, "ClientSession._request", make_hook)
 
     def hooks(self) -> list[Patch]:
@@ -50,7 +50,7 @@ class SessionRetries:
         else:
             warn_once(_TOO_OLD)
 
-    def _with_middleware(self, request: Function) -> Function:
+    def _wrap_with_middleware(self, request: Function) -> Function:
         async def hook(session: ClientSession, *arguments: object, **options: object) -> object:
             if watcher.get() is not None:  # A middleware is making a call of its own.
                 note_unseen(_request_in(arguments, options))
@@ -75,7 +75,7 @@ def _request_in(arguments: tuple[object, ...], options: Mapping[str, object]) ->
     return PlainRequest(str(named.get("method")).upper(), str(named.get("str_or_url")))
 
 
-def _with_warning(request: Function) -> Function:
+def _wrap_with_warning(request: Function) -> Function:
     """Many applications import aiohttp and never call through it. Those need no warning."""
 
     async def hook(
@@ -157,13 +157,13 @@ class _AiohttpSender(AsyncSender[ClientResponse]):
     _copy: ClientRequest | None = None
 
     def __init__(
-        self, request: ClientRequest, handler: ClientHandlerType, call: _RetryMiddleware
+        self, request: ClientRequest, handler: ClientHandlerType, middleware: _RetryMiddleware
     ) -> None:
-        self.client, self.request, self.session = call.client, request, call.session
+        self.client, self.request, self.session = middleware.client, request, middleware.session
         self.method, self.url, self.headers = request.method, str(request.url), request.headers
-        self.is_plain = call.is_plain
+        self.is_plain = middleware.is_plain
         self._handler = handler
-        self._call = call
+        self._middleware = middleware
         self._cookie_changes = CookieChanges()
         self._part_count = _count_parts(request.body)
 
@@ -183,7 +183,7 @@ class _AiohttpSender(AsyncSender[ClientResponse]):
         if is_resend:
             request.update_expect_continue()  # This makes a new future for the "100 Continue".
         if self._cookie_changes:
-            jar = self._call.session.cookie_jar.filter_cookies(request.url)
+            jar = self._middleware.session.cookie_jar.filter_cookies(request.url)
             pairs = (f"{name}={morsel.coded_value}" for name, morsel in jar.items())
             self._cookie_changes.apply(self.url, request.headers, "; ".join(pairs))
 
@@ -196,7 +196,7 @@ class _AiohttpSender(AsyncSender[ClientResponse]):
         assert self._copy is not None
         if self._previous is not None:
             await self._previous.close()  # Its upload must have stopped reading the body.
-        self._call.attempt = attempt
+        self._middleware.attempt = attempt
         return await self._handler(self._copy)
 
     async def load(self, response: ClientResponse) -> None:
@@ -204,7 +204,7 @@ class _AiohttpSender(AsyncSender[ClientResponse]):
 
     async def discard(self, response: ClientResponse, is_whole: bool) -> bool:
         if set_cookies := response.headers.getall("Set-Cookie", ()):
-            self._call.session.cookie_jar.update_cookies(response.cookies, response.url)
+            self._middleware.session.cookie_jar.update_cookies(response.cookies, response.url)
             self._cookie_changes.note(set_cookies)
         try:
             if is_whole:
@@ -219,21 +219,21 @@ class _AiohttpSender(AsyncSender[ClientResponse]):
         await asyncio.sleep(seconds)
 
     def is_from_sdk(self) -> bool:
-        return self._call.is_retried_above or super().is_from_sdk()
+        return self._middleware.is_retried_above or super().is_from_sdk()
 
     def is_closed(self) -> bool:
-        return self._call.session.closed
+        return self._middleware.session.closed
 
     def closed_error(self) -> Exception:
         return aiohttp.ClientConnectionError("The request could not be sent again after its wait.")
 
     def time_left(self) -> float:
-        return self._call.end - time.monotonic()
+        return self._middleware.end - time.monotonic()
 
     def finish(self, attempt: Attempt[ClientResponse], key_to_leave: Mapping[str, str]) -> None:
         # The session goes on to close the body of the request that it made, or to redirect it.
         vars(self.request).update(vars(self._copy), headers=self.request.headers)
-        self._call.key = key_to_leave
+        self._middleware.key = key_to_leave
 
 
 def _can_replay(body: object) -> bool:

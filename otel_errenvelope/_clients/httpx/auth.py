@@ -11,7 +11,7 @@ from ... import _url
 from ..._retry.attempt import CHALLENGES
 from ..._retry.loop import RetriedCall
 from ..._retry.safety import has_keys
-from .sender import HttpxSender, copy_of, replace_request, rewinder_of, take_over
+from .sender import HttpxSender, copy_of, replace_request, rewinder_of, update_to_match
 
 if TYPE_CHECKING:
     from httpx import AsyncClient, Auth, Client, Request, Response
@@ -26,7 +26,7 @@ class StartAgain(BaseException):
 class _HopResult(NamedTuple):
     """How one of the flow's requests ended."""
 
-    is_to_copy: bool
+    was_copy: bool
     status: int
 
 
@@ -58,7 +58,7 @@ class AuthFlow:
         self._rewinder = rewinder_of(request)
 
     def begin_run(self) -> Request:
-        self._answers: list[_HopResult] = []
+        self._hops: list[_HopResult] = []
         self._copy = copy = copy_of(self._request)
         if self._failed is not None:
             if self._rewinder is not None:
@@ -69,7 +69,7 @@ class AuthFlow:
 
     def end(self, outcome: Response | Exception) -> None:
         """Make the caller's request look as it would if it had been sent itself, once."""
-        take_over(self._request, self._copy)
+        update_to_match(self._request, self._copy)
         for each in (outcome, *getattr(outcome, "history", ())):
             replace_request(each, self._copy, self._request)
 
@@ -78,9 +78,9 @@ class AuthFlow:
         if has_keys(request.headers, self._keys):
             return
         is_callers = self._is_callers(request)
-        is_resend = is_callers and not any(answer.is_to_copy for answer in self._answers)
+        is_resend = is_callers and not any(hop.was_copy for hop in self._hops)
         if is_resend and self._failed is not None:
-            take_over(request, copy_of(self._failed.request))
+            update_to_match(request, copy_of(self._failed.request))
         elif is_callers or self._is_following_copy():
             request.headers.update(self._keys)
 
@@ -96,12 +96,14 @@ class AuthFlow:
             if self._failed is not None:
                 sender.cookie_changes = self._failed.cookie_changes
             self._call = call
-        sender.renew_auth = partial(self._renew, call)
+        sender.renew_auth = partial(self._renew_auth, call)
 
-    def note_answer(self, request: Request, response: Response) -> None:
-        self._answers.append(_HopResult(request is self._copy, response.status_code))
+    def note_response(self, request: Request, response: Response) -> None:
+        self._hops.append(_HopResult(request is self._copy, response.status_code))
 
-    def _renew(self, call: RetriedCall[Response], resend: Request, sender: HttpxSender) -> None:
+    def _renew_auth(
+        self, call: RetriedCall[Response], resend: Request, sender: HttpxSender
+    ) -> None:
         if not self._can_start_again(call, sender):
             self._sign_later_hop(resend, sender)
             return
@@ -116,7 +118,7 @@ class AuthFlow:
             return False
         if sender.request is self._copy:
             return not self._has_copy_run() and sender.method == self._request.method
-        if self._sends_copy or any(answer.status not in CHALLENGES for answer in self._answers):
+        if self._sends_copy or any(hop.status not in CHALLENGES for hop in self._hops):
             return False
         # A rebuilt request would not be known again, so it could not be held to its keys.
         return not call.key and has_keys(self._request.headers, sender.keys)
@@ -125,8 +127,8 @@ class AuthFlow:
         """Sign its headers again, if it is still authorized and at home."""
         if _is_constant(self._auth) or _may_block(self._auth) or not self._has_copy_run():
             return
-        is_home = _url.is_same_origin(str(request.url), str(self._request.url))
-        if not is_home or "Authorization" not in request.headers:
+        is_same_origin = _url.is_same_origin(str(request.url), str(self._request.url))
+        if not is_same_origin or "Authorization" not in request.headers:
             return
         new = copy_of(request)
         del new.headers["Authorization"]
@@ -141,14 +143,14 @@ class AuthFlow:
         return request is self._copy and not self._has_copy_run()
 
     def _has_copy_run(self) -> bool:
-        return any(each.is_to_copy and each.status not in CHALLENGES for each in self._answers)
+        return any(each.was_copy and each.status not in CHALLENGES for each in self._hops)
 
     def _is_following_copy(self) -> bool:
         """Whether the next hop is the copy, sent on by nothing but 307s and 308s."""
-        for answer in reversed(self._answers):
-            if answer.status not in (307, 308):
+        for hop in reversed(self._hops):
+            if hop.status not in (307, 308):
                 return False
-            if answer.is_to_copy:
+            if hop.was_copy:
                 return True
         return False
 

@@ -14,9 +14,7 @@ from ..._client_interface import MAX_WAIT, Listener
 from ..._guard import Guard, may_be_time_limit, time_limit_in
 from ..._model import Body
 from ..._observing.call import ARRIVAL_WAIT
-from .peeking import PIECE, Collected
-from .peeking import peek as peek
-from .peeking import wait_for_body as wait_for_body
+from .peeking import PIECE, BodyBuffer, peek, wait_for_body
 
 if TYPE_CHECKING:
     from httpx import AsyncByteStream, SyncByteStream
@@ -41,17 +39,17 @@ class _ReplayBase(_StreamWrapper):
         self._read_error = read_error
         self._chunks: deque[bytes] = deque()
 
-    def _keep(self, chunk: bytes, collected: Collected, length: int | None) -> bool:
+    def _keep(self, chunk: bytes, buffer: BodyBuffer, length: int | None) -> bool:
         """Returns whether to read on."""
         self._chunks.append(chunk)
-        if not collected.add(chunk):
+        if not buffer.add(chunk):
             return False
         # Reading on to the end would hand the connection back before the client has decided to.
-        if len(collected.data) == length:
+        if len(buffer.data) == length:
             return False
-        if collected.time_left() < 0:
-            collected.problem = "too_slow"
-        return collected.problem is None
+        if buffer.time_left() < 0:
+            buffer.problem = "too_slow"
+        return buffer.problem is None
 
     def _raise_failure(self) -> None:
         failure, self._failure = self._failure, None
@@ -62,17 +60,17 @@ class _ReplayBase(_StreamWrapper):
 class ReplayStream(_ReplayBase):
     def read_ahead(self, limit: int, length: int | None) -> Body:
         self._rest: Iterator[bytes] = iter(self._source)
-        collected = Collected(limit, MAX_WAIT)
+        buffer = BodyBuffer(limit, MAX_WAIT)
         try:
             for chunk in self._rest:
-                if not self._keep(chunk, collected, length):
+                if not self._keep(chunk, buffer, length):
                     break
         except Exception as failure:
             is_of_read = isinstance(failure, self._read_error) or not may_be_time_limit(failure)
             if not is_of_read or time_limit_in(failure):
                 raise
-            self._failure, collected.problem = failure, "unreadable"
-        return collected.body()
+            self._failure, buffer.problem = failure, "unreadable"
+        return buffer.body()
 
     def __iter__(self) -> Iterator[bytes]:
         while self._chunks:
@@ -94,14 +92,14 @@ class AsyncReplayStream(_ReplayBase):
         self._has_own_connection = has_own_connection
         if not has_own_connection:
             length = None  # Only reading to the end finishes the generators of a shared connection.
-        collected = Collected(limit, MAX_WAIT)
+        buffer = BodyBuffer(limit, MAX_WAIT)
         try:
             async for chunk in self._rest:
-                if not self._keep(chunk, collected, length):
+                if not self._keep(chunk, buffer, length):
                     break
         except Exception as failure:  # Not all are translated: httpx lets `ssl.SSLError` through.
-            self._failure, collected.problem = failure, "unreadable"
-        return collected.body()
+            self._failure, buffer.problem = failure, "unreadable"
+        return buffer.body()
 
     def __aiter__(self) -> AsyncIterator[bytes]:
         return self

@@ -119,7 +119,7 @@ class _Received:
         self.network = connection._network_stream
         self._parser = connection._h11_state
         self._copy = copy.deepcopy(self._parser)
-        self._body = Collected(limit, seconds)
+        self._body = BodyBuffer(limit, seconds)
         self._has_ended = False
         self._has_read = False
         self._parse()
@@ -165,7 +165,7 @@ def _raise(failure: Exception, *args: object, **kwargs: object) -> NoReturn:
     raise failure
 
 
-class Collected:
+class BodyBuffer:
     """The start of a body that we read ourselves, within a size and a time."""
 
     problem: Undecoded | None = None

@@ -40,20 +40,20 @@ class ClientRetries:
     ) -> None:
         self._client = client
         module = sys.modules[client.library.name]
-        self._hop = Patch(module, "Client._send_single_request", self._sending)
-        self._async_hop = Patch(module, "AsyncClient._send_single_request", self._sending_async)
+        self._hop = Patch(module, "Client._send_single_request", self._wrap_hop)
+        self._async_hop = Patch(module, "AsyncClient._send_single_request", self._wrap_hop_async)
         self._hooks = [
             *shared_hooks,
-            Patch(module, "Client._send_handling_auth", _restarting),
-            Patch(module, "AsyncClient._send_handling_auth", _restarting_async),
+            Patch(module, "Client._send_handling_auth", _wrap_auth_flow),
+            Patch(module, "AsyncClient._send_handling_auth", _wrap_auth_flow_async),
             self._hop,
             self._async_hop,
-            Patch(module, "Request.__init__", _noting_request),
+            Patch(module, "Request.__init__", _wrap_request_init),
             # These are not traced, but somebody's transport may send through them.
-            Patch(module, "MockTransport.handle_request", self._handling),
-            Patch(module, "MockTransport.handle_async_request", self._handling_async),
-            Patch(module, "WSGITransport.handle_request", self._handling),
-            Patch(module, "ASGITransport.handle_async_request", self._handling_async),
+            Patch(module, "MockTransport.handle_request", self._wrap_handle),
+            Patch(module, "MockTransport.handle_async_request", self._wrap_handle_async),
+            Patch(module, "WSGITransport.handle_request", self._wrap_handle),
+            Patch(module, "ASGITransport.handle_async_request", self._wrap_handle_async),
         ]
 
     def hooks(self) -> list[Patch]:
@@ -62,7 +62,7 @@ class ClientRetries:
     def adopt(self, session: object) -> None:
         (self._async_hop if hasattr(session, "aclose") else self._hop).outlast_mock(session)
 
-    def _sending(self, send: Function) -> Function:
+    def _wrap_hop(self, send: Function) -> Function:
         def hook(client: Client, request: Request, *args: object, **kwargs: object) -> object:
             if (config := config_for(client, request.url)) is None:
                 try:
@@ -74,12 +74,12 @@ class ClientRetries:
             sender, call, flow = self._start(SyncHttpxSender, client, request, config, send_hop)
             response = send_hop(request) if call is None else loop.retry(call, sender)
             if flow is not None:
-                flow.note_answer(request, response)
+                flow.note_response(request, response)
             return response
 
         return hook
 
-    def _sending_async(self, send: Function) -> Function:
+    def _wrap_hop_async(self, send: Function) -> Function:
         async def hook(
             client: AsyncClient, request: Request, *args: object, **kwargs: object
         ) -> object:
@@ -93,7 +93,7 @@ class ClientRetries:
             sender, call, flow = self._start(AsyncHttpxSender, client, request, config, send_hop)
             response = await (send_hop(request) if call is None else loop.retry_async(call, sender))
             if flow is not None:
-                flow.note_answer(request, response)
+                flow.note_response(request, response)
             return response
 
         return hook
@@ -121,7 +121,7 @@ class ClientRetries:
             flow.join(call, sender)
         return sender, call, flow
 
-    def _handling(self, handle: Function) -> Function:
+    def _wrap_handle(self, handle: Function) -> Function:
         def handle_request(
             transport: object, request: Request, *args: object, **kwargs: object
         ) -> object:
@@ -133,7 +133,7 @@ class ClientRetries:
 
         return handle_request
 
-    def _handling_async(self, handle: Function) -> Function:
+    def _wrap_handle_async(self, handle: Function) -> Function:
         async def handle_async_request(
             transport: object, request: Request, *args: object, **kwargs: object
         ) -> object:
@@ -146,7 +146,7 @@ class ClientRetries:
         return handle_async_request
 
 
-def _noting_request(initialise: Function) -> Function:
+def _wrap_request_init(initialise: Function) -> Function:
     """Tell an attempt of each request that a transport builds during it.
 
     That is all we see of a token refresh through a transport that is not built on `HTTPTransport`.
@@ -159,7 +159,7 @@ def _noting_request(initialise: Function) -> Function:
     return __init__
 
 
-def _restarting(send: Function) -> Function:
+def _wrap_auth_flow(send: Function) -> Function:
     def hook(
         client: Client, request: Request, auth: Auth, *rest: object, **options: object
     ) -> object:
@@ -168,7 +168,7 @@ def _restarting(send: Function) -> Function:
         try:
             while flow is not None:
                 try:
-                    response = send(client, flow.begin_run(), auth, *rest, **_afresh(options))
+                    response = send(client, flow.begin_run(), auth, *rest, **_copy_history(options))
                 except StartAgain:
                     continue
                 except Exception as exception:
@@ -183,7 +183,7 @@ def _restarting(send: Function) -> Function:
     return hook
 
 
-def _restarting_async(send: Function) -> Function:
+def _wrap_auth_flow_async(send: Function) -> Function:
     async def hook(
         client: AsyncClient, request: Request, auth: Auth, *rest: object, **options: object
     ) -> object:
@@ -192,7 +192,9 @@ def _restarting_async(send: Function) -> Function:
         try:
             while flow is not None:
                 try:
-                    response = await send(client, flow.begin_run(), auth, *rest, **_afresh(options))
+                    response = await send(
+                        client, flow.begin_run(), auth, *rest, **_copy_history(options)
+                    )
                 except StartAgain:
                     continue
                 except Exception as exception:
@@ -208,13 +210,12 @@ def _restarting_async(send: Function) -> Function:
 
 
 def _flow_for(client: Client | AsyncClient, request: Request, auth: Auth) -> AuthFlow | None:
-    is_wanted = (
-        gains_by_starting_again(client, auth) and config_for(client, request.url) is not None
-    )
-    return AuthFlow(client, request, auth) if is_wanted else None
+    if gains_by_starting_again(client, auth) and config_for(client, request.url) is not None:
+        return AuthFlow(client, request, auth)
+    return None
 
 
-def _afresh(options: dict[str, object]) -> dict[str, object]:
+def _copy_history(options: dict[str, object]) -> dict[str, object]:
     """The auth flow adds to the history that it is given."""
     if "history" not in options:
         return options

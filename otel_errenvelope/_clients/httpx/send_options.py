@@ -33,7 +33,7 @@ class ClientSend:
 current_send: ContextVar[ClientSend | None] = ContextVar("otel_errenvelope_send", default=None)
 
 
-def noting_send(send: Function) -> Function:
+def wrap_send(send: Function) -> Function:
     def hook(client: Client, *args: object, **kwargs: object) -> object:
         token = current_send.set(ClientSend(client, bool(kwargs.get("stream")), is_async=False))
         try:
@@ -44,7 +44,7 @@ def noting_send(send: Function) -> Function:
     return hook
 
 
-def noting_send_async(send: Function) -> Function:
+def wrap_send_async(send: Function) -> Function:
     async def hook(client: AsyncClient, *args: object, **kwargs: object) -> object:
         token = current_send.set(ClientSend(client, bool(kwargs.get("stream")), is_async=True))
         try:
@@ -55,7 +55,7 @@ def noting_send_async(send: Function) -> Function:
     return hook
 
 
-def reading_by(transport: object, response: Response) -> ReadTiming:
+def read_timing(transport: object, response: Response) -> ReadTiming:
     """A response hook, or a transport above this one, may leave the body unread after all.
 
     Then a body that stalls must not hold up the call, so we read ahead only where we have to.

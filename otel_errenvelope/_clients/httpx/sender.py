@@ -107,7 +107,7 @@ class HttpxSender(Sender["Response"]):
     def finish(self, attempt: Attempt[Response], key_to_leave: Mapping[str, str]) -> None:
         request, copy = self.request, self._copy
         if not self._has_key:
-            take_over(request, copy)
+            update_to_match(request, copy)
         elif key_to_leave:
             request.headers.update(key_to_leave)
         for outcome in filter(None, (attempt.response, attempt.exception)):
@@ -212,7 +212,7 @@ def copy_of(request: Request) -> Request:
     return copy
 
 
-def take_over(request: Request, sent: Request) -> None:
+def update_to_match(request: Request, sent: Request) -> None:
     """Make a request look like its copy that was sent. The caller may hold on to its parts."""
     headers, extensions = request.headers, request.extensions
     if headers.raw != sent.headers.raw:

@@ -92,8 +92,8 @@ class Signer:
         self, resend: PreparedRequest, keys: Mapping[str, str], update_cookies: Change
     ) -> None:
         """For a later hop: sign its headers again, if it is still authorized and at home."""
-        is_home = _url.is_same_origin(resend.url or "", self._signed.url or "")
-        if not is_home or "Authorization" not in resend.headers:
+        is_same_origin = _url.is_same_origin(resend.url or "", self._signed.url or "")
+        if not is_same_origin or "Authorization" not in resend.headers:
             return
         new = with_own_hooks(resend)
         del new.headers["Authorization"]

@@ -19,7 +19,7 @@ from requests.adapters import BaseAdapter, HTTPAdapter
 from urllib3 import HTTPResponse, Retry
 from urllib3.exceptions import HTTPError, ProtocolError
 
-from ..._client_interface import Client, Listener, RetrySupport
+from ..._client_interface import Listener, RetrySupport
 from ..._guard import causes, time_limit_in
 from ..._model import (
     Body,
@@ -55,23 +55,23 @@ _SUCCESSES = range(200, 300)
 _was_plain: ContextVar[bool | None] = ContextVar("otel_errenvelope_was_plain", default=None)
 
 
-class RequestsClient(Client[Response]):
+class RequestsClient(file_reads.FileLikeClient[Response]):
     def hooks(self) -> list[Patch]:
         return [
             self.send_hook,
-            Patch(requests.sessions, "dispatch_hook", self._dispatching),
+            Patch(requests.sessions, "dispatch_hook", self._wrap_dispatch_hook),
             # These two also serve adapters whose `raw` is not urllib3's.
-            Patch(requests, "Response.iter_content", self._iterating),
-            Patch(requests, "Response.close", self._closing),
+            Patch(requests, "Response.iter_content", self._wrap_iter_content),
+            Patch(requests, "Response.close", self._wrap_close),
         ]
 
     @cached_property
     def send_hook(self) -> Patch:
         """Retries need this one too, to see what somebody's adapter really sends."""
-        return Patch(requests.adapters, "HTTPAdapter.send", self._sending)
+        return Patch(requests.adapters, "HTTPAdapter.send", self._wrap_send)
 
     def exclusion_hooks(self) -> list[Patch]:
-        return [_EveryAdapter(self._excluding)]
+        return [_PatchEveryAdapter(self._wrap_to_exclude)]
 
     @cached_property
     def retry(self) -> RetrySupport:
@@ -130,7 +130,7 @@ class RequestsClient(Client[Response]):
     def probe(self, url: str) -> None:
         requests.get(url)
 
-    def _sending(self, send: Function) -> Function:
+    def _wrap_send(self, send: Function) -> Function:
         """The response is reported later, once the application's hooks have had their say."""
 
         def hook(
@@ -138,7 +138,7 @@ class RequestsClient(Client[Response]):
         ) -> object:
             retry = getattr(adapter, "max_retries", None)  # Applications also set a number.
             if getattr(retry, "total", 0) != 0 or getattr(retry, "status_forcelist", None):
-                call: Call[Response] = _Retrying(self, request, retry)
+                call: Call[Response] = _CallWithRetry(self, request, retry)
             else:
                 call = observe(self, request)
             with call:
@@ -148,7 +148,7 @@ class RequestsClient(Client[Response]):
 
         return hook
 
-    def _excluding(self, send: Function) -> Function:
+    def _wrap_to_exclude(self, send: Function) -> Function:
         def hook(
             adapter: BaseAdapter, request: PreparedRequest, *args: object, **kwargs: object
         ) -> object:
@@ -163,7 +163,7 @@ class RequestsClient(Client[Response]):
 
         return hook
 
-    def _dispatching(self, dispatch: Function) -> Function:
+    def _wrap_dispatch_hook(self, dispatch: Function) -> Function:
         def dispatch_hook(
             key: str, hooks: object, hook_data: object, *args: object, **kwargs: object
         ) -> object:
@@ -198,10 +198,10 @@ class RequestsClient(Client[Response]):
             view = ResponseView(response.status_code, _pairs_of(response.headers))
             Relay(self, self.request_of(response)).count(view)
 
-    def _report(self, response: object, reading: ReadTiming) -> Listener | None:
+    def _report(self, response: object, timing: ReadTiming) -> Listener | None:
         if not isinstance(response, Response) or not isinstance(response.status_code, int):
             return None  # It is a mock.
-        request = response.request or self.request_of(response)
+        request = self.request_of(response)
         call = Relay(self, request)
         call.is_counted = True  # That was done before the hooks ran.
         if 300 <= response.status_code < 400 and response.is_redirect:
@@ -209,24 +209,24 @@ class RequestsClient(Client[Response]):
             hooks = getattr(request, "hooks", None)
             call.redirected(lambda hop: getattr(hop, "hooks", None) is hooks)
             return None
-        if reading is ReadTiming.IF_EVER:
+        if timing is ReadTiming.IF_EVER:
             call.stay_with(response)
         if (recorder := call.responded(response)) is None:
             return None
         to_proxy = getattr(getattr(response.raw, "_pool", None), "proxy_headers", None)
         if to_proxy and isinstance(to_proxy, dict):
             recorder.tracked.add_request_headers(to_proxy.items())
-        recorder.record(response, reading)
+        recorder.record(response, timing)
         return recorder.tracked.listener
 
-    def _iterating(self, iter_content: Function) -> Function:
+    def _wrap_iter_content(self, iter_content: Function) -> Function:
         def hook(response: Response, *args: object, **kwargs: object) -> Iterator[object]:
             chunks: Iterator[object] = iter_content(response, *args, **kwargs)
             reads: file_reads.Reads | None = getattr(response, file_reads.READS, None)
             if reads is not None and reads.is_ready:
                 # requests decompresses only through the `stream` method of `raw`.
                 chunks = reads.iterate(chunks, hasattr(response.raw, "stream"))
-            return file_reads.until_broken(chunks, response, self._report_broken)
+            return file_reads.reporting_failure(chunks, response, self._report_broken)
 
         return hook
 
@@ -236,11 +236,8 @@ class RequestsClient(Client[Response]):
             call = vars(response).pop(CALL, None) or Relay(self, self.request_of(response))
             call.broken_off(response, exception)
 
-    def _closing(self, close: Function) -> Function:
-        return file_reads.closing(self, close)
 
-
-class _Retrying(Call[Response]):
+class _CallWithRetry(Call[Response]):
     """A call through an adapter with urllib3's `Retry`, which hides what it acts on."""
 
     sees_all_beneath = False
@@ -256,36 +253,36 @@ class _Retrying(Call[Response]):
         return self._retry.is_retry(self.request.method or "", view.status, has_wait)
 
 
-class _EveryAdapter(Patch):
+class _PatchEveryAdapter(Patch):
     """A hook on the `send` of every class of adapter, since one need not call its parent's."""
 
     def __init__(self, make_hook: Callable[[Function], Function]) -> None:
-        super().__init__(requests, "Session.mount", self._mounting)
+        super().__init__(requests, "Session.mount", self._wrap_mount)
         self._make_send_hook = make_hook
-        self._sends: WeakSet[type] = WeakSet()
+        self._hooked_classes: WeakSet[type] = WeakSet()
 
     def install(self) -> None:
         super().install()
         classes: list[type] = [BaseAdapter]
         for cls in classes:  # The list grows as we go.
             classes += cls.__subclasses__()
-            self._cover(cls)
+            self._hook_class(cls)
 
     def remove(self) -> None:
         super().remove()
-        for cls in list(self._sends):
+        for cls in list(self._hooked_classes):
             Patch(cls, "send", self._make_send_hook).remove()
 
-    def _cover(self, cls: type) -> None:
-        if cls not in self._sends and callable(getattr(cls, "send", None)):
-            self._sends.add(cls)
+    def _hook_class(self, cls: type) -> None:
+        if cls not in self._hooked_classes and callable(getattr(cls, "send", None)):
+            self._hooked_classes.add(cls)
             Patch(cls, "send", self._make_send_hook).install()
 
-    def _mounting(self, mount: Function) -> Function:
+    def _wrap_mount(self, mount: Function) -> Function:
         def hook(
             session: object, prefix: str, adapter: object, *args: object, **kwargs: object
         ) -> object:
-            self._cover(type(adapter))
+            self._hook_class(type(adapter))
             return mount(session, prefix, adapter, *args, **kwargs)
 
         return hook

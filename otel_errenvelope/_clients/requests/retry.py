@@ -54,18 +54,18 @@ _last_use: ContextVar[tuple[ref[Session], ref[object]] | None] = ContextVar(
 class SessionRetries:
     def __init__(self, client: Client[Response], adapter_hook: Patch) -> None:
         self._client = client
-        self._send = _PatchAboveStock(requests, "Session.send", self._sending)
-        self._get_adapter = Patch(requests, "Session.get_adapter", self._choosing)
+        self._send = _PatchAboveStock(requests, "Session.send", self._wrap_send)
+        self._get_adapter = Patch(requests, "Session.get_adapter", self._wrap_get_adapter)
         self._hooks = [
             adapter_hook,
             # An adapter that writes out `send` for itself still calls these two.
-            Patch(requests.adapters, "HTTPAdapter.request_url", _noting_request),
-            Patch(requests.adapters, "HTTPAdapter.build_response", _noting_response),
+            Patch(requests.adapters, "HTTPAdapter.request_url", _wrap_request_url),
+            Patch(requests.adapters, "HTTPAdapter.build_response", _wrap_build_response),
             self._send,
-            Patch(BaseInstrumentor, "instrument", self._send.stepping_aside),
+            Patch(BaseInstrumentor, "instrument", self._send.wrap_instrument),
             self._get_adapter,
-            Patch(requests, "Session.prepare_request", _remembering_auth),
-            Patch(requests, "Session.close", _closing),
+            Patch(requests, "Session.prepare_request", _wrap_prepare_request),
+            Patch(requests, "Session.close", _wrap_close),
         ]
 
     def hooks(self) -> list[Patch]:
@@ -74,7 +74,7 @@ class SessionRetries:
     def adopt(self, session: object) -> None:
         """Every session goes through the methods of its class."""
 
-    def _sending(self, send: Function) -> Function:
+    def _wrap_send(self, send: Function) -> Function:
         def hook(
             session: Session, request: PreparedRequest, *args: object, **options: object
         ) -> object:
@@ -96,7 +96,7 @@ class SessionRetries:
 
         return hook
 
-    def _choosing(self, get_adapter: Function) -> Function:
+    def _wrap_get_adapter(self, get_adapter: Function) -> Function:
         def hook(session: Session, *args: object, **kwargs: object) -> object:
             adapter, sender = get_adapter(session, *args, **kwargs), _current.get()
             if hasattr(type(adapter), ADAPTER_CONFIG):
@@ -145,7 +145,7 @@ class _SessionSender(AdapterSender):
         # A redirect is followed from within the call of the hop before it, with the same hooks.
         is_next_hop = outer is not None and outer.request.hooks is request.hooks
         self._signer: auth.Signer | None = outer._signer if outer and is_next_hop else own
-        renew_auth = own.sign_again if own else _authorizing(self._signer)
+        renew_auth = own.sign_again if own else _reauthorizer_of(self._signer)
         super().__init__(client, request, session, session.cookies, renew_auth)
         self._config, self._send_copy, self._options = config, send_copy, options
         self._final = []
@@ -165,7 +165,7 @@ class _SessionSender(AdapterSender):
         try:
             response = self._send_copy(self.copy, **self._options)
         except Exception as exception:
-            if attempt.will_be_retried and self._only_tells_of(exception, attempt):
+            if attempt.will_be_retried and self._only_reports_failure(exception, attempt):
                 return
             raise
         finally:
@@ -217,7 +217,7 @@ class _SessionSender(AdapterSender):
         run_hooks: Callable[..., Response] = dispatch_hook
         return run_hooks("response", self.request.hooks, attempt.result(), **self._options)
 
-    def _only_tells_of(self, exception: Exception, attempt: Attempt[Response]) -> bool:
+    def _only_reports_failure(self, exception: Exception, attempt: Attempt[Response]) -> bool:
         """A stock `response_hook` may call `raise_for_status()`.
 
         So may somebody's wrapper of `Session.send`, but it may first have fallen back on another
@@ -241,7 +241,7 @@ def _retry_at_adapter(
     options: Options,
 ) -> Response:
     """For a request that is handed to an adapter without passing through our `send`."""
-    sender = AdapterSender(client, request, session, session.cookies, _authorizing(signer))
+    sender = AdapterSender(client, request, session, session.cookies, _reauthorizer_of(signer))
     send: Callable[[PreparedRequest], Response] = partial(cast("Function", adapter.send), **options)
     is_plain, is_streamed = _is_plain(adapter), bool(options.get("stream"))
     sender.use_adapter(adapter, send, is_plain=is_plain, is_streamed=is_streamed)
@@ -253,7 +253,7 @@ def _is_plain(adapter: BaseAdapter) -> bool:
     return adapter.__class__ is HTTPAdapter and "send" not in vars(adapter)
 
 
-def _authorizing(signer: auth.Signer | None) -> auth.RenewAuth | None:
+def _reauthorizer_of(signer: auth.Signer | None) -> auth.RenewAuth | None:
     return None if signer is None else signer.authorize_again
 
 
@@ -307,7 +307,7 @@ class _PatchAboveStock(Patch):
         self._is_wanted = self.is_kept
         super().remove()
 
-    def stepping_aside(self, instrument: Function) -> Function:
+    def wrap_instrument(self, instrument: Function) -> Function:
         def hook(*arguments: object, **options: object) -> object:
             if not self._is_wanted:
                 return instrument(*arguments, **options)
@@ -330,7 +330,7 @@ class _PatchAboveStock(Patch):
         return hook
 
 
-def _noting_request(request_url: Function) -> Function:
+def _wrap_request_url(request_url: Function) -> Function:
     def hook(adapter: object, request: PreparedRequest, *args: object, **kwargs: object) -> object:
         _note_send(request, None)
         return request_url(adapter, request, *args, **kwargs)
@@ -338,7 +338,7 @@ def _noting_request(request_url: Function) -> Function:
     return hook
 
 
-def _noting_response(build_response: Function) -> Function:
+def _wrap_build_response(build_response: Function) -> Function:
     def hook(adapter: object, req: PreparedRequest, *args: object, **kwargs: object) -> object:
         response = build_response(adapter, req, *args, **kwargs)
         _note_send(req, getattr(response, "status_code", None))
@@ -353,7 +353,7 @@ def _note_send(request: PreparedRequest, status: int | None) -> None:
         attempt.note_unhooked_send("requests", request, status)
 
 
-def _remembering_auth(prepare_request: Function) -> Function:
+def _wrap_prepare_request(prepare_request: Function) -> Function:
     def hook(session: Session, request: Request, *args: object, **kwargs: object) -> object:
         if (request.auth or session.auth) is None or config_for(session, request.url) is None:
             return prepare_request(session, request, *args, **kwargs)
@@ -363,7 +363,7 @@ def _remembering_auth(prepare_request: Function) -> Function:
     return hook
 
 
-def _closing(close: Function) -> Function:
+def _wrap_close(close: Function) -> Function:
     def hook(session: Session, *args: object, **kwargs: object) -> object:
         note_closing(session)
         return close(session, *args, **kwargs)

@@ -37,8 +37,6 @@ class AdapterSender(SyncSender[Response]):
     #: Whether `load` is to read the body, and how long that took.
     loads_body = False
     seconds_loading = 0.0
-    _rewinder: BodyRewinder | None = None
-    _cookie_changes: CookieChanges | None = None
 
     def __init__(
         self,
@@ -52,10 +50,10 @@ class AdapterSender(SyncSender[Response]):
         self.client, self.request, self.session = client, request, owner
         self.method, self.url = request.method or "", request.url or ""
         self.headers = cast("Mapping[str, str]", request.headers)
-        if request.body is not None and type(request.body) is not bytes:
-            self._rewinder = BodyRewinder([request.body])
+        self._rewinder = BodyRewinder([request.body])
         self._closings = vars(owner).get(_CLOSINGS)
         self._jar = jar
+        self._cookie_changes = CookieChanges()
         self._renew_auth = renew_auth
 
     def use_adapter(
@@ -74,16 +72,16 @@ class AdapterSender(SyncSender[Response]):
         return body if isinstance(body, bytes | str) else None
 
     def can_replay_body(self) -> bool:
-        return self._rewinder is None or self._rewinder.can_rewind()
+        return self._rewinder.can_rewind()
 
     def make_copy(self, is_resend: bool) -> None:
         self.copy = with_own_hooks(self.request)
         if not is_resend:
             return
-        self._rewind()
+        self._rewinder.rewind()
         if self._renew_auth is not None:
             self._renew_auth(self.copy, self.keys, self._update_cookies)
-            self._rewind()  # An auth may read the body to sign it.
+            self._rewinder.rewind()  # An auth may read the body to sign it.
         self._update_cookies(self.copy)
 
     def copy_with(self, key: Mapping[str, str]) -> Request:
@@ -126,11 +124,11 @@ class AdapterSender(SyncSender[Response]):
         copy.hooks = self.request.hooks
         if key_to_leave:
             copy.headers.update(key_to_leave)
-        held = self.request.headers  # The caller may have kept a reference to these.
-        if vars(held) != vars(copy.headers):
-            held.clear()
-            held.update(copy.headers)
-        copy.headers = held
+        headers = self.request.headers  # The caller may have kept a reference to these.
+        if vars(headers) != vars(copy.headers):
+            headers.clear()
+            headers.update(copy.headers)
+        copy.headers = headers
         vars(self.request).update(vars(copy))
         for outcome in (attempt.response, attempt.exception):
             if outcome is not None and getattr(outcome, "request", None) is self._sent:
@@ -188,17 +186,11 @@ class AdapterSender(SyncSender[Response]):
         is_allowed = not retry.allowed_methods or self.method in retry.allowed_methods
         return is_allowed and _allows(retry.total, retry.read)
 
-    def _rewind(self) -> None:
-        if self._rewinder is not None:
-            self._rewinder.rewind()
-
     def _take_cookies(self, response: Response) -> None:
         if "Set-Cookie" not in response.headers:
             return
         if self._jar is None:
             self._jar = RequestsCookieJar()
-        if self._cookie_changes is None:
-            self._cookie_changes = CookieChanges()
         extract_cookies_to_jar(self._jar, self.request, response.raw)  # type: ignore[no-untyped-call]
         # The response's own headers join all of its cookies with commas, which dates contain too.
         list_of = getattr(getattr(response.raw, "headers", None), "getlist", None)
