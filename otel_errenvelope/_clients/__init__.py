@@ -1,6 +1,6 @@
 """The table of client libraries. To add one, write its `Client` and give it a row here.
 
-This module imports none of them, nor our modules for them: those come in with their library.
+This module imports no library. Each `Client` is imported only once its library is needed.
 """
 
 from __future__ import annotations
@@ -99,34 +99,36 @@ _TABLE = (
 )
 LIBRARIES = {library.name: library for library in _TABLE}
 
-#: SDKs that make HTTP spans themselves and send through one of the libraries above: the module
-#: that makes the span, and ours whose `hooks()` pass it down.
+#: SDKs that make their own HTTP spans and send through a library above. Each entry maps the SDK's
+#: module that makes the span to our module whose `hooks()` pass that span to the library's hooks.
 SPAN_MAKERS = {"azure.core.pipeline.policies": "azure"}
 
 
 @cache
 def client_named(name: str) -> Client[Any]:
-    """This imports the library, if nobody has."""
+    """Return the one `Client` for a library, importing the library if necessary."""
     module, _, kind = LIBRARIES[name].client.partition(":")
     client: Client[Any] = getattr(import_module(f".{module}", __name__), kind)(LIBRARIES[name])
     return client
 
 
 def client_of_response(response: object) -> Client[Any] | None:
+    """Return the `Client` of the library that made a response, or None."""
     found = (library for library in _TABLE if _is_instance(response, library.responses))
     return next((client_named(library.name) for library in found), None)
 
 
 def client_of_exception(exception: BaseException) -> Client[Any] | None:
-    """The client whose library defines the exception's class, or one that it derives from."""
+    """Return the `Client` whose library defines the exception's class or one of its bases."""
     packages = (cls.__module__.partition(".")[0] for cls in type(exception).__mro__)
     return next((client_named(name) for name in packages if name in LIBRARIES), None)
 
 
 def client_that_raised(exception: BaseException) -> Client[Any] | None:
-    """Also for a built-in exception, which is what urllib and aiohttp's total timeout raise.
+    """Return the `Client` whose library raised an exception, even a built-in one, or None.
 
-    Only its traceback tells that from a database's, or from the application's own time limit.
+    urllib and aiohttp's total timeout raise built-in exceptions. Only the traceback distinguishes
+    those from a database's, or from the application's own time limit.
     """
     if (client := client_of_exception(exception)) is not None:
         return client
@@ -137,35 +139,40 @@ def client_that_raised(exception: BaseException) -> Client[Any] | None:
 
 
 def library_of_session(session: object) -> Library | None:
+    """Return the table's row for a session or client that `with_retries()` accepts, or None."""
     return next((library for library in _TABLE if _is_instance(session, library.sessions)), None)
 
 
 def observing_hooks(library: Library) -> list[Patch]:
+    """Return the patches, not yet installed, that record the outcomes of a library's calls."""
     return [] if _is_alias(library.name) else client_named(library.name).hooks()
 
 
 def retry_hooks(library: Library) -> list[Patch]:
+    """Return the patches, not yet installed, that retry a library's calls, if it has any."""
     support = None if _is_alias(library.name) else client_named(library.name).retry
     return [] if support is None else support.hooks()
 
 
 def exclusion_hooks(library: Library) -> list[Patch]:
+    """Return the patches that keep a library's excluded calls untraced in lower libraries."""
     return [] if _is_alias(library.name) else client_named(library.name).exclusion_hooks()
 
 
 def span_maker_hooks(module: str) -> list[Patch]:
+    """Return the patches for an SDK's module that is listed in `SPAN_MAKERS`."""
     hooks: list[Patch] = import_module(f".{SPAN_MAKERS[module]}", __name__).hooks()
     return hooks
 
 
 def keep_retry_hooks(name: str) -> None:
-    """Retries that code asks for work with the instrumentor off, so their hooks stay for good."""
+    """Install a library's retry hooks for good: explicit retries work without the instrumentor."""
     for patch in retry_hooks(LIBRARIES[name]):
         patch.keep()
 
 
 def is_installed(module: str) -> bool:
-    """Whether a module could be imported. Only its parent packages are imported to find out."""
+    """Return True if a module could be imported. Only its parent packages are imported."""
     try:
         return sys.modules.get(module) is not None or find_spec(module) is not None
     except (ImportError, ValueError):
@@ -173,7 +180,10 @@ def is_installed(module: str) -> bool:
 
 
 def _is_instance(value: object, classes: tuple[str, ...]) -> bool:
-    """Imports nothing: whichever library made the value is loaded already."""
+    """Return True if `value` is an instance of one of the classes, given as "module:Class".
+
+    Nothing is imported, since the library that made the value is loaded already.
+    """
     for module, _, name in (each.partition(":") for each in classes):
         exported = getattr(sys.modules.get(module), name, None)
         if isinstance(exported, type) and not _is_alias(module):
@@ -186,5 +196,8 @@ def _is_instance(value: object, classes: tuple[str, ...]) -> bool:
 
 
 def _is_alias(module: str) -> bool:
-    """An application can have httpx2 answer to the name of httpx. Its own row then serves."""
+    """Return True if another module is loaded under this name, as httpx2 may be under httpx's.
+
+    The table's row for the real module then applies.
+    """
     return getattr(sys.modules.get(module), "__name__", module) != module

@@ -1,5 +1,6 @@
-"""azure-core makes its own HTTP spans, suppresses the stock ones, and makes neither current.
+"""Passes azure-core's HTTP spans to the hooks of the client library that sends the request.
 
+azure-core makes its own HTTP spans, suppresses the stock ones, and makes neither current.
 https://github.com/Azure/azure-sdk-for-python/blob/main/sdk/core/azure-core/azure/core/pipeline/policies/_distributed_tracing.py
 """
 
@@ -25,6 +26,7 @@ class _PipelineRequest(Protocol):
 
 
 def hooks() -> list[Patch]:
+    """Return the patches that keep azure-core's span in `sdk_span` while its request is sent."""
     policies = sys.modules["azure.core.pipeline.policies"]
     return [
         Patch(policies, "DistributedTracingPolicy.on_request", _wrap_on_request),
@@ -33,7 +35,7 @@ def hooks() -> list[Patch]:
 
 
 def _wrap_on_request(on_request: Function) -> Function:
-    """Tell the hooks of the client library beneath which span the request has."""
+    """Wrap the tracing policy's `on_request` to put the span that it starts in `sdk_span`."""
 
     def hook(policy: object, request: _PipelineRequest, *args: object, **kwargs: object) -> object:
         result = on_request(policy, request, *args, **kwargs)
@@ -41,7 +43,7 @@ def _wrap_on_request(on_request: Function) -> Function:
             span = request.context.get(_SPAN_KEY)
             span = getattr(span, "span_instance", span)  # The tracing plugin wraps it.
             if isinstance(span, Span):
-                # The mapping itself is copied and pickled into continuation tokens.
+                # Not in `request.context`, which is copied and pickled into continuation tokens.
                 setattr(request, _TOKEN, sdk_span.set(span))
         return result
 
@@ -49,6 +51,8 @@ def _wrap_on_request(on_request: Function) -> Function:
 
 
 def _wrap_end_span(end_span: Function) -> Function:
+    """Wrap the tracing policy's `end_span` to reset `sdk_span` first."""
+
     def hook(policy: object, request: object, *args: object, **kwargs: object) -> object:
         if (token := getattr(request, "__dict__", {}).pop(_TOKEN, None)) is not None:
             restore(sdk_span, token)

@@ -1,4 +1,4 @@
-"""botocore and aiobotocore. `_do_get_response` runs once for each attempt, and parses its error.
+"""Observes botocore and aiobotocore through `_do_get_response`, which runs for each attempt.
 
 No public event has both the attempt's request and its parsed response:
 https://github.com/boto/botocore/blob/develop/botocore/endpoint.py
@@ -56,18 +56,20 @@ class _Operation(Protocol):
 class _HttpResponse(Protocol):
     status_code: int
     headers: Mapping[str, str]
-    #: The response of whichever client library is beneath.
+    #: The response of urllib3, aiohttp or whichever library sent the request.
     raw: object
 
 
 class _BotoResult(NamedTuple):
+    """One attempt's operation, its HTTP response, and what botocore parsed from that."""
+
     operation: _Operation
     response: _HttpResponse
     parsed: dict[str, Any]
 
 
 class BotocoreClient(Client[_BotoResult]):
-    # Whatever the host, be it a VPC endpoint or MinIO, these calls speak that vendor's protocols.
+    # These calls use AWS's protocols at any host, such as a VPC endpoint or MinIO.
     default_profile = "aws"
 
     def hooks(self) -> list[Patch]:
@@ -75,11 +77,12 @@ class BotocoreClient(Client[_BotoResult]):
         return [Patch(endpoint, "Endpoint._do_get_response", self._wrap_get_response)]
 
     def view(self, result: _BotoResult) -> ResponseView:
+        """Describe the response, with the error or the result that botocore has parsed."""
         operation, response, parsed = result
         # S3 can fail inside a 200, which botocore then counts as a 500.
         metadata = parsed.get("ResponseMetadata", {})
         status = metadata.get("HTTPStatusCode", response.status_code)
-        # The first of these is a plain dict.
+        # `HTTPHeaders` is preferred because it is a plain dict.
         headers = (metadata.get("HTTPHeaders") or response.headers).items()
         may_have_failed = status == 200 and operation.name in _MAY_FAIL_LATE
         if may_have_failed and re.match(_ERROR_DOCUMENT, _content_of(response)):
@@ -107,7 +110,7 @@ class BotocoreClient(Client[_BotoResult]):
         return raw if lower is None else lower.listen(raw, listener)
 
     def failure(self, exception: BaseException) -> TransportFailure | None:
-        """botocore's own classes say less than what the library beneath it has raised."""
+        """Classify the lower library's exception that botocore wraps, since it says more."""
         # https://github.com/boto/botocore/blob/develop/botocore/httpsession.py
         original = getattr(exception, "kwargs", {}).get("error") or exception
         lower = client_of_exception(original)
@@ -124,7 +127,10 @@ class BotocoreClient(Client[_BotoResult]):
             client.list_tables()
 
     def _probing_client(self, url: str) -> Any:
-        """It must use none of the user's credentials or settings. The process is `doctor`'s own."""
+        """Return a DynamoDB client for `url` that has none of the user's AWS credentials.
+
+        This clears the `AWS_*` variables, which is safe because the process is `doctor`'s own.
+        """
         for name in [name for name in os.environ if name.upper().startswith("AWS_")]:
             del os.environ[name]
         os.environ.update(
@@ -136,6 +142,8 @@ class BotocoreClient(Client[_BotoResult]):
         return session.create_client("dynamodb", "us-east-1", endpoint_url=url, **_NO_CREDENTIALS)
 
     def _wrap_get_response(self, get_response: Function) -> Function:
+        """Wrap `_do_get_response` to record the outcome of each attempt."""
+
         def hook(
             endpoint: object,
             request: Request,
@@ -157,7 +165,7 @@ class BotocoreClient(Client[_BotoResult]):
         returned: tuple[_HttpResponse, dict[str, Any]] | None,
         exception: Exception,
     ) -> None:
-        """botocore returns a result or else an exception, which it raises if it does not retry."""
+        """Record an attempt's response, or else the exception that botocore returned for it."""
         if returned is None:
             broken = urllib3.broken_by(exception)
             view = ResponseView(broken.status, broken.headers.items()) if broken else NO_RESPONSE
@@ -206,22 +214,25 @@ class AiobotocoreClient(BotocoreClient):
 
 
 class _AiobotocoreCall(Call[_BotoResult]):
-    """A call of aiobotocore. aiohttp may hide a dropped connection from it, by sending again."""
+    """A call of aiobotocore. aiohttp may resend after a dropped connection without telling it."""
 
     def never_sees(self, view: ResponseView) -> bool:
-        # Beneath us, ddtrace's own span for connecting may hide botocore's.
+        # Under ddtrace, a span for connecting may hide botocore's span from the aiohttp hook.
         return view is NO_RESPONSE and not datadog.OWNS_CONTEXT
 
 
 def _was_cut_short(response: _HttpResponse) -> bool:
-    """botocore does not check a body's length, and makes an empty result of broken JSON."""
+    """Return True if a 2xx body that botocore has read is shorter than its `Content-Length`.
+
+    botocore does not check the length, and makes an empty result of broken JSON.
+    """
     missing = getattr(response.raw, "length_remaining", None)
     is_read = getattr(response, "_content", None) is not None
     return is_read and isinstance(missing, int) and missing > 0 and response.status_code < 300
 
 
 def _content_of(response: _HttpResponse) -> bytes:
-    """botocore has read the body, but aiobotocore's public `content` is a coroutine.
+    """Return the body that botocore has read. aiobotocore's public `content` is a coroutine.
 
     https://github.com/aio-libs/aiobotocore/blob/main/aiobotocore/awsrequest.py
     """

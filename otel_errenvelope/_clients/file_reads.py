@@ -1,4 +1,4 @@
-"""Listening to responses that are read like files, through hooks on their class.
+"""Reports the reads of file-like responses to a `Listener`, through hooks on their class.
 
 An override on the response itself would have to refer to it. That cycle would keep the connection
 of a dropped response open until the next garbage collection.
@@ -57,13 +57,16 @@ class Reads:
         self.listener = listener
 
     def __reduce__(self) -> tuple[type[None], tuple[()]]:
+        """Become None in a pickled or copied response."""
         return type(None), ()
 
     @property
     def is_ready(self) -> bool:
+        """True if the next read is to be reported: none is under way and the listener is open."""
         return self.thread is None and self.listener.is_open
 
     def call(self, read: Callable[..., T], *args: object, **kwargs: object) -> T:
+        """Call `read` as the outermost read. Report an exception, but not the bytes returned."""
         self.thread = threading.get_ident()
         try:
             return read(*args, **kwargs)
@@ -74,7 +77,7 @@ class Reads:
             self.thread = None
 
     def iterate(self, chunks: Iterable[T], is_decompressed: bool) -> Iterator[T]:
-        """Pass on the chunks of a generator that reads to the end of the body."""
+        """Yield the chunks of a body, and report each one and the body's end to the listener."""
         chunks = iter(chunks)
         try:
             while (chunk := self.call(next, chunks, None)) is not None:
@@ -94,6 +97,7 @@ class Reads:
 
 
 def listen(response: object, listener: Listener) -> object:
+    """Attach a `Reads` to the response, so that the hooks report its reads. Return the response."""
     setattr(response, READS, Reads(listener))
     return response
 
@@ -101,6 +105,7 @@ def listen(response: object, listener: Listener) -> object:
 def reporting_failure(
     chunks: Iterable[T], response: ResponseT, report: Callable[[ResponseT, BaseException], object]
 ) -> Iterator[T]:
+    """Yield the chunks. If reading them raises, call `report(response, exception)` and re-raise."""
     try:
         yield from chunks
     except GeneratorExit:
@@ -111,7 +116,10 @@ def reporting_failure(
 
 
 def rest_of_file(source: object, limit: int) -> Body:
-    """For a body that a mock or a recorder keeps in a file. Only one that seeks can be put back."""
+    """Return up to `limit + 1` unread bytes of a file, and seek back to leave them unread.
+
+    Mocks and recorders keep a response's body in a file. One that cannot seek gives `UNREADABLE`.
+    """
     file = cast("IO[bytes]", source)
     try:
         position = file.tell()

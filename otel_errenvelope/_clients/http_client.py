@@ -1,7 +1,7 @@
-"""Reads ahead in a response of `http.client`, on which urllib, urllib3 and requests all rest.
+"""Reads ahead in a response of `http.client`, which urllib, urllib3 and requests all use.
 
-The client reads a copy of the response, and does the framing. What that takes from the connection
-is put back in front of the original, so everything above runs as if nobody had looked.
+We read a copy of the response, so that the library still parses the chunks. The bytes that this
+takes from the connection are put back in front of the original, and the application sees no change.
 """
 
 from __future__ import annotations
@@ -37,6 +37,7 @@ class _Stop(BaseException):
 
 
 def can_peek(response: object) -> bool:
+    """Return True for a response of `http.client` whose socket can be read without blocking."""
     return isinstance(response, http.client.HTTPResponse) and _socket_of(response) is not None
 
 
@@ -47,7 +48,11 @@ def peek(
     read: Reader,
     framing_errors: tuple[type[Exception], ...] = (),
 ) -> Body:
-    """The unread part of the body, as far as it comes within `seconds` and the caller's timeout."""
+    """Return the unread part of the body, and leave it readable for the application.
+
+    It stops after `limit` bytes, after `seconds`, or at the socket's own timeout. `framing_errors`
+    are the exceptions by which `read` reports a malformed body.
+    """
     connection = _socket_of(response)
     assert connection is not None
     max_wire_bytes = _MAX_WIRE_BYTES_PER_BYTE * limit + PIECE
@@ -77,7 +82,7 @@ def peek(
 
 
 def _socket_of(response: http.client.HTTPResponse) -> socket.socket | None:
-    """The socket, if it can be read without blocking, which pyOpenSSL's cannot.
+    """Return the response's socket, or None if it has no non-blocking mode, as pyOpenSSL's.
 
     A response has no public way to its socket. A mock has a file in its place.
     https://github.com/python/cpython/blob/3.13/Lib/socket.py
@@ -107,6 +112,7 @@ class _SocketTap(io.RawIOBase):
         return True
 
     def readinto(self, buffer: WriteableBuffer) -> int:
+        """Fill `buffer` with the next bytes to arrive. Raise `_Stop` at the size or time limit."""
         if len(self.taken) > self._limit:
             raise _Stop("too_large")
         view = memoryview(buffer)
@@ -121,7 +127,7 @@ class _SocketTap(io.RawIOBase):
         return len(data)
 
     def _read_arrived(self, size: int) -> bytes | None:
-        """Returns `None` if TLS has no whole record yet."""
+        """Read and keep up to `size` bytes without blocking. Return None if TLS needs more."""
         timeout = self._socket.gettimeout()
         self._socket.setblocking(False)
         try:
@@ -132,13 +138,14 @@ class _SocketTap(io.RawIOBase):
             return None
         except OSError as failure:
             if failure.errno is None:
-                raise  # It is not the system's, so a signal handler raised it.
+                raise  # Without an errno, it comes from a signal handler.
             self.failure = failure
             raise _Stop("unreadable") from None
         finally:
             self._socket.settimeout(timeout)
 
     def _wait(self) -> None:
+        """Wait until the socket is readable. Raise `_Stop` at the deadline or its own timeout."""
         left, timeout = self._deadline - time.monotonic(), self._socket.gettimeout()
         with selectors.DefaultSelector() as selector:
             selector.register(self._socket, selectors.EVENT_READ)
@@ -148,11 +155,11 @@ class _SocketTap(io.RawIOBase):
 
 class _ReplayFile(io.BufferedReader):
     def flush(self) -> None:
-        """A response flushes its file as it closes. The collector may have closed that first."""
+        """Do nothing. A response flushes as it closes, perhaps after this file was collected."""
 
 
 class _Replay(io.RawIOBase):
-    """The bytes that were taken, then the failure that was met, then the rest."""
+    """A file that gives the bytes that a `_SocketTap` took, then its failure, then the rest."""
 
     def __init__(self, tap: _SocketTap) -> None:
         self._taken = tap.taken

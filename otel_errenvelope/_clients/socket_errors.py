@@ -1,4 +1,8 @@
-"""Classifies the exceptions of Python's sockets, `ssl` and `http.client`, whoever wraps them."""
+"""Classifies the exceptions of Python's sockets, `ssl` and `http.client`, wrapped or not.
+
+requests, urllib3, botocore and urllib all report a reset during the TLS handshake as
+`disconnected`.
+"""
 
 from __future__ import annotations
 
@@ -64,7 +68,8 @@ def failure_of(exception: BaseException) -> TransportFailure | None:
         return TransportFailure("disconnected")
     if exception.errno in _NO_ROUTE:
         return TransportFailure("refused")
-    # Only its text tells this one: https://github.com/python/cpython/blob/3.13/Lib/http/client.py
+    # A proxy's refusal to tunnel is a plain `OSError`, known only by its text:
+    # https://github.com/python/cpython/blob/3.13/Lib/http/client.py
     tunnel = re.match("Tunnel connection failed: (.*)", str(exception))
     return tunnel_failure(tunnel[1]) if tunnel else None
 
@@ -78,7 +83,10 @@ def tunnel_failure(status_line: str) -> TransportFailure:
 
 
 def failed_connect(exception: BaseException, otherwise: Cause = "refused") -> TransportFailure:
-    """Classify an exception by which the library that owns the socket says it got no connection."""
+    """Classify a library's exception for a failed connect. The result says that nothing was sent.
+
+    The cause comes from the socket's error that it wraps, and is `otherwise` if there is none.
+    """
     found = next(
         filter(None, map(failure_of, _with_groups(exception))), TransportFailure(otherwise)
     )
@@ -88,7 +96,7 @@ def failed_connect(exception: BaseException, otherwise: Cause = "refused") -> Tr
 
 
 def relabelled(exception: BaseException, claimed: TransportFailure) -> TransportFailure | None:
-    """Classify an exception that somebody's transport or adapter raised, by what it wraps.
+    """Classify an exception that a custom transport or adapter raised, by what it wraps.
 
     `claimed` is what its class means. That is no evidence that nothing was sent: httpx-aiohttp, for
     one, raises `ConnectError` when a server hangs up after reading the whole request.
@@ -131,9 +139,10 @@ def is_evidence_about(exception: BaseException, url: str) -> bool:
 def lost_connection(
     exception: BaseException, otherwise: TransportFailure
 ) -> TransportFailure | None:
-    """Classify an exception in which a library wraps whatever failed on an open connection.
+    """Classify a library's exception for a failure on an open connection, by what it wraps.
 
-    Return None for the caller's own fault, such as a file that fails while it is being uploaded.
+    Return None for the caller's own fault, such as a file that fails while it is being uploaded,
+    and `otherwise` if the wrapped exceptions show nothing.
     """
     wrapped = [each for each in causes(exception) if type(each).__module__ in _MODULES]
     if any(getattr(each, "errno", None) in _NO_ROUTE for each in wrapped):
@@ -168,6 +177,7 @@ def _cause_if_never_connected(error: BaseException) -> Cause | None:
 
 
 def _tls_failure(error: ssl.SSLError) -> TransportFailure:
+    """Classify an `SSLError` as a dropped connection, a bad certificate or a rejected handshake."""
     if isinstance(error, _DROPPED_TLS):
         # Python takes this for the end of the data in any read but the handshake's.
         is_handshake = getattr(error, "reason", None) == "UNEXPECTED_EOF_WHILE_READING"
@@ -187,6 +197,7 @@ def _arose_in_read(error: OSError) -> bool:
 
 
 def _is_callers_fault(error: BaseException) -> bool:
+    """Return True if an error that is no network failure came from the caller's request or file."""
     # urllib3 turns what pyOpenSSL says of a lost connection into a bare `OSError`.
     is_from_openssl = type(error.__context__).__module__.startswith("OpenSSL")
     return isinstance(error, OSError | http.client.HTTPException) and not is_from_openssl

@@ -1,4 +1,4 @@
-"""urllib. `do_open` gets each response before a handler raises on it or follows it."""
+"""Observes urllib. `do_open` gets each response before a handler raises on it or follows it."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ class UrllibClient(file_reads.FileLikeClient[Response]):
     def failure(self, exception: BaseException) -> TransportFailure | None:
         if not isinstance(exception, URLError):
             return socket_errors.failure_of(exception)
-        # It wraps what fails in connecting or sending, and does not tell the two apart.
+        # `URLError` wraps failures of both connecting and sending, and does not say which.
         reason = exception.reason
         found = socket_errors.failure_of(reason) if isinstance(reason, Exception) else None
         return TransportFailure("connect_timeout") if found and found.cause == "timeout" else found
@@ -67,6 +67,8 @@ class UrllibClient(file_reads.FileLikeClient[Response]):
                 response.read()
 
     def _wrap_do_open(self, do_open: Function) -> Function:
+        """Wrap `do_open` to record the response or the failure of each request."""
+
         def hook(
             handler: object,
             http_class: object,
@@ -90,6 +92,7 @@ class UrllibClient(file_reads.FileLikeClient[Response]):
     def _failure_to_open(
         self, req: urllib.request.Request, error: BaseException
     ) -> TransportFailure | None:
+        """Classify an exception of `do_open`. A failed connect is the proxy's, if one is used."""
         # A proxy's handler puts its own host in the place of the URL's.
         is_direct = req.host == unquote(urlsplit(req.full_url).netloc)
         failure = self.failure(error)
@@ -111,10 +114,12 @@ class _Request:
 
 
 def _source_of(response: Response) -> object:
+    """Return the object that the body is read from: the response, or the file in an `HTTPError`."""
     return response.fp if isinstance(response, HTTPError) else response
 
 
 def _read_all(response: HTTPResponse) -> Iterator[bytes]:
+    """Yield the rest of the body in pieces. Raise `IncompleteRead` if it falls short."""
     while piece := response.read1(http_client.PIECE):
         yield piece
     if response.length:
@@ -122,10 +127,12 @@ def _read_all(response: HTTPResponse) -> Iterator[bytes]:
 
 
 def _wrap_read(read: Function) -> Function:
+    """Wrap a reading method of `HTTPResponse` to report its bytes, or a body that breaks off."""
+
     def hook(response: HTTPResponse, *args: object, **kwargs: object) -> object:
         reads: file_reads.Reads | None = getattr(response, file_reads.READS, None)
         if reads is not None and reads.thread is not None:
-            return read(response, *args, **kwargs)  # The read around this one reports.
+            return read(response, *args, **kwargs)  # An enclosing read reports these bytes.
         try:
             if reads is None or not reads.is_ready:
                 return read(response, *args, **kwargs)
@@ -141,6 +148,8 @@ def _wrap_read(read: Function) -> Function:
 
 
 def _wrap_readinto(readinto: Function) -> Function:
+    """Wrap `HTTPResponse.readinto` to report the bytes that it reads to the listener."""
+
     def hook(response: HTTPResponse, b: bytearray, *args: object, **kwargs: object) -> object:
         reads: file_reads.Reads | None = getattr(response, file_reads.READS, None)
         if reads is None or not reads.is_ready:
@@ -153,6 +162,7 @@ def _wrap_readinto(readinto: Function) -> Function:
 
 
 def _report_read(listener: Listener, response: HTTPResponse, data: bytes) -> None:
+    """Give the listener the bytes of a read, and tell it if the body has ended or fallen short."""
     listener.feed(data)
     if response.isclosed() and response.length:
         listener.fail(None)  # A read of a given size raises nothing when it falls short.

@@ -1,4 +1,4 @@
-"""urllib3, 1.26 and 2. `_make_request` runs once for each attempt, before `Retry` acts on it.
+"""Observes urllib3 1.26 and 2. `_make_request` runs for each attempt, before `Retry` acts on it.
 
 urllib3 has nothing public at that level, nor for what a response reads from or has preloaded:
 https://github.com/urllib3/urllib3/blob/main/src/urllib3/connectionpool.py
@@ -38,8 +38,9 @@ from . import file_reads, http_client, socket_errors
 # In 1.26, the response of `http.client` carries its call until urllib3 has wrapped it.
 _CALL = "_errenvelope_unwrapped"
 _IS_1_26 = not hasattr(urllib3, "BaseHTTPResponse")
-# A response whose body breaks off may never be returned, so its exception has to lead to it.
+# The response for each exception of a broken body, since urllib3 may never return that response.
 _broken: WeakKeyDictionary[HTTPError, HTTPResponse] = WeakKeyDictionary()
+# The URL for each exception that `Retry` raises when it gives up.
 _urls: WeakKeyDictionary[HTTPError, str] = WeakKeyDictionary()
 
 
@@ -47,7 +48,7 @@ class Urllib3Client(file_reads.FileLikeClient[HTTPResponse]):
     def hooks(self) -> list[Patch]:
         found = [
             Patch(urllib3, "HTTPConnectionPool._make_request", self._wrap_make_request),
-            # An attempt that fails in one of these two never gets as far as that.
+            # An attempt that fails in one of these two never reaches `_make_request`.
             Patch(urllib3, "HTTPConnectionPool._get_conn", self._wrap_get_conn),
             Patch(urllib3, "HTTPSConnectionPool._prepare_proxy", self._wrap_prepare_proxy),
             Patch(urllib3, "Retry.increment", _wrap_increment),
@@ -70,7 +71,7 @@ class Urllib3Client(file_reads.FileLikeClient[HTTPResponse]):
         return ResponseView(response.status, _pairs_of(response.headers), body)
 
     def request_of(self, response: HTTPResponse) -> Request:
-        """A response knows its path, and only its pool knows the host."""
+        """Rebuild the request's URL from the response's path and its pool's host."""
         target, pool = response.geturl() or "", response._pool
         return PlainRequest(None, target) if pool is None else _Request(pool, None, target, {})
 
@@ -89,6 +90,8 @@ class Urllib3Client(file_reads.FileLikeClient[HTTPResponse]):
         urllib3.PoolManager().request("GET", url)
 
     def _wrap_make_request(self, make_request: Function) -> Function:
+        """Wrap `_make_request` to record each attempt, unless a library above does that."""
+
         def hook(*args: object, **kwargs: object) -> object:
             send: Function = make_request if is_left_to_layer_above(self) else observed
             return send(*args, **kwargs)
@@ -121,6 +124,8 @@ class Urllib3Client(file_reads.FileLikeClient[HTTPResponse]):
         return hook
 
     def _wrap_get_conn(self, get_conn: Function) -> Function:
+        """Wrap `_get_conn` to record a wait for a pooled connection that timed out."""
+
         def hook(*args: Any, **kwargs: object) -> object:
             try:
                 return get_conn(*args, **kwargs)
@@ -132,6 +137,8 @@ class Urllib3Client(file_reads.FileLikeClient[HTTPResponse]):
         return hook
 
     def _wrap_prepare_proxy(self, prepare_proxy: Function) -> Function:
+        """Wrap `_prepare_proxy` to record a failure to open a tunnel through the proxy."""
+
         def hook(pool: HTTPConnectionPool, *args: object, **kwargs: object) -> object:
             try:
                 return prepare_proxy(pool, *args, **kwargs)
@@ -144,7 +151,7 @@ class Urllib3Client(file_reads.FileLikeClient[HTTPResponse]):
 
 
 class _Request:
-    """Its URL is put together only for the calls that need it."""
+    """Describes a request by its pool's origin and its target, without keeping the pool."""
 
     def __init__(
         self, pool: HTTPConnectionPool, method: str | None, target: str, headers: Headers
@@ -164,13 +171,14 @@ class _Request:
 
 
 def _url_of(pool: object, target: object) -> str:
+    """Return the URL of a request for `target` through `pool`, or "" if that is no pool."""
     if not isinstance(pool, HTTPConnectionPool):
         return ""
     return _Request(pool, None, str(target or "/"), {}).url
 
 
 def failure_of(exception: BaseException) -> TransportFailure | None:
-    """For what urllib3 raises, and for what it is about to wrap."""
+    """Classify an exception of urllib3, or a socket's that it has yet to wrap. Others give None."""
     if not isinstance(exception, HTTPError):
         return socket_errors.failure_of(exception)
     if time_limit_in(exception):
@@ -206,19 +214,20 @@ def failure_of(exception: BaseException) -> TransportFailure | None:
 
 
 def broken_by(exception: BaseException) -> HTTPResponse | None:
-    """The response in whose body an exception arose."""
+    """Return the response whose body was being read when the exception arose, or None."""
     found = (_broken.get(each) for each in causes(exception) if isinstance(each, HTTPError))
     return next((response for response in found if response is not None), None)
 
 
 def _blame_proxy(failure: TransportFailure | None) -> TransportFailure | None:
+    """Return the failure with the cause `proxy`, if it is a timeout or a failure to connect."""
     if failure is not None and failure.cause == "timeout":
         return failure._replace(cause="proxy")
     return socket_errors.through_proxy(failure)
 
 
 def _pairs_of(headers: Headers) -> HeaderPairs:
-    """The public ways look each name up again, and every response is asked for these.
+    """Return the headers as pairs. This runs for every response, and `items()` is slower.
 
     https://github.com/urllib3/urllib3/blob/main/src/urllib3/_collections.py
     """
@@ -228,6 +237,7 @@ def _pairs_of(headers: Headers) -> HeaderPairs:
 
 
 def peek(response: HTTPResponse, limit: int, seconds: float) -> Body:
+    """Return the unread part of the body, waiting `seconds` at most, and leave it readable."""
     original = getattr(response, "_original_response", None)
     if original is not None and http_client.can_peek(original):
         read = partial(_read_like, response)
@@ -239,7 +249,10 @@ def peek(response: HTTPResponse, limit: int, seconds: float) -> Body:
 
 
 def _read_like(response: HTTPResponse, duplicate: http.client.HTTPResponse) -> Iterator[bytes]:
-    """urllib3 accepts more spellings of `chunked` than `http.client` does, so it has to read."""
+    """Yield the raw body of `duplicate`, parsed as urllib3 would parse that of `response`.
+
+    urllib3 accepts more spellings of `chunked` than `http.client` does.
+    """
     reader = HTTPResponse(
         duplicate, response.headers, response.status, preload_content=False, decode_content=False
     )
@@ -253,7 +266,11 @@ def _read_like(response: HTTPResponse, duplicate: http.client.HTTPResponse) -> I
 
 
 def _report(call: Call[HTTPResponse], response: HTTPResponse, failure: HTTPError | None) -> None:
-    """Unless the caller streams, the constructor has read the body, or has failed to."""
+    """Count a new response, and record it if it may be an error.
+
+    Unless the caller streams, the response's constructor has read the body, or has raised
+    `failure`.
+    """
     is_read = failure is not None or response.isclosed()
     is_plain = call.count_if_plain(response.status, response.headers, _pairs_of(response.headers))
     if not is_plain and (recorder := call.responded(response)):
@@ -267,6 +284,8 @@ def _report(call: Call[HTTPResponse], response: HTTPResponse, failure: HTTPError
 
 
 def _wrap_init(initialise: Function) -> Function:
+    """Wrap `HTTPResponse.__init__` to report the response, which 1.26 builds after our hook."""
+
     def __init__(response: HTTPResponse, *args: object, **kwargs: object) -> None:
         original = kwargs.get("original_response")
         call = getattr(original, "__dict__", {}).pop(_CALL, None)
@@ -283,7 +302,10 @@ def _wrap_init(initialise: Function) -> Function:
 
 
 def _wrap_increment(increment: Function) -> Function:
-    """Note each resend of a `Retry`, and link the exception of a spent one to response and URL."""
+    """Wrap `Retry.increment` to note each resend.
+
+    When the retries are used up, link the exception to the response and the URL.
+    """
 
     def hook(*args: object, **kwargs: object) -> object:
         try:
@@ -299,6 +321,11 @@ def _wrap_increment(increment: Function) -> Function:
 
 
 def _wrap_read(read: Function, *, fills_amount: bool = True) -> Function:
+    """Wrap a reading method to report its bytes, and the body's end or failure, to the listener.
+
+    `fills_amount` means that the method returns fewer bytes than asked for only at the body's end.
+    """
+
     def hook(response: HTTPResponse, *args: object, **kwargs: object) -> object:
         reads: file_reads.Reads | None = getattr(response, file_reads.READS, None)
         try:
@@ -321,13 +348,14 @@ def _wrap_read(read: Function, *, fills_amount: bool = True) -> Function:
 
 
 def _wrap_read1(read1: Function) -> Function:
+    """Wrap `read1` like `read`, except that a short result does not mean the body has ended."""
     return _wrap_read(read1, fills_amount=False)
 
 
 def _body_has_ended(
     response: HTTPResponse, size: int, amount: int | None, fills_amount: bool, decodes: bool
 ) -> bool:
-    """After a read that asked for `amount` bytes and got `size`."""
+    """Return True if a read that asked for `amount` bytes and got `size` was the body's last."""
     if fills_amount and amount is None:
         return True
     # In 1.26, a read also gives nothing while it is inside the header of a compressed body.
@@ -349,6 +377,8 @@ def _read_arguments(
 
 
 def _wrap_read_chunked(read_chunked: Function) -> Function:
+    """Wrap `read_chunked` to report its chunks to the listener, or a body that breaks off."""
+
     def hook(response: HTTPResponse, *args: object, **kwargs: object) -> Iterator[bytes]:
         chunks: Iterator[bytes] = read_chunked(response, *args, **kwargs)
         reads: file_reads.Reads | None = getattr(response, file_reads.READS, None)
@@ -369,7 +399,10 @@ def _note_broken(response: HTTPResponse, error: BaseException) -> None:
 
 
 def _wrap_drain_conn(drain: Function) -> Function:
-    """`Retry` throws a body away with this. It waits for every byte, so we may read them first."""
+    """Wrap `drain_conn`, by which `Retry` discards a body, to show it to the listener first.
+
+    Draining waits for every byte anyway, so this adds no wait.
+    """
 
     def drain_conn(response: HTTPResponse, *args: object, **kwargs: object) -> object:
         reads: file_reads.Reads | None = getattr(response, file_reads.READS, None)

@@ -1,1 +1,1 @@
-"""aiohttp."""
+"""Observes and retries the calls of aiohttp."""

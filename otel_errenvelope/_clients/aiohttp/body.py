@@ -1,4 +1,4 @@
-"""The body of an aiohttp response. The event loop receives it whether or not anybody reads it.
+"""Looks at the body of an aiohttp response, which arrives whether or not anybody reads it.
 
 Every public way to the bytes that have arrived consumes them, so we look into the reader's buffer:
 https://github.com/aio-libs/aiohttp/blob/master/aiohttp/streams.py
@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 #: Marks a response, and before that its connection, whose caller wants the body as it was sent.
 LEFT_COMPRESSED = "_errenvelope_left_compressed"
-#: SDKs replace `content` with wrappers of their own, so the response keeps ours here too.
+#: SDKs replace `content` with wrappers of their own, so our `ListeningContent` is kept here too.
 LISTENING = "_errenvelope_content"
 
 # How often to look whether a body that has not ended has outgrown the limit, in seconds.
@@ -31,7 +31,7 @@ _COMPRESSED_STARTS = (b"\x1f\x8b", b"\x28\xb5\x2f\xfd", b"\x78\x01", b"\x78\x9c"
 
 
 def peek(response: ClientResponse, limit: int) -> Body:
-    """The part of the body that has arrived. Nothing is consumed, and nothing awaited."""
+    """Return the part of the body that has arrived, without consuming it or waiting."""
     listening: ListeningContent | None = getattr(response, LISTENING, None)
     if listening is not None:
         return listening.peek(limit)
@@ -42,7 +42,11 @@ def peek(response: ClientResponse, limit: int) -> Body:
 
 
 async def wait_for_body(content: StreamReader, limit: int, seconds: float) -> None:
-    """Wait until the body has arrived, has failed or is too large, for `seconds` at most."""
+    """Wait until the body has arrived, has failed or is too large, for `seconds` at most.
+
+    If the connection breaks meanwhile, the application's first read raises, where it might
+    otherwise have got a part of the body first.
+    """
     if content.is_eof():
         return
     ended = asyncio.Event()
@@ -61,11 +65,16 @@ async def wait_for_body(content: StreamReader, limit: int, seconds: float) -> No
 
 
 def is_decompressed(start: bytes, is_left_compressed: bool) -> bool:
-    """aiohttp decompresses unless the caller says otherwise, which only our hooks get to see."""
+    """Return True if a body that begins with `start` is not, or no longer, compressed.
+
+    aiohttp decompresses unless the caller turns that off. Only our hooks see that option, so the
+    first bytes are checked too.
+    """
     return not is_left_compressed and not start.startswith(_COMPRESSED_STARTS)
 
 
 def _unread(content: StreamReader, limit: int, is_left_compressed: bool) -> Body:
+    """Return a copy of the unread bytes in the reader's buffer, stopping once past `limit`."""
     offset: int = getattr(content, "_buffer_offset", 0)
     data = bytearray()
     for block in getattr(content, "_buffer", ()):
@@ -80,7 +89,10 @@ def _unread(content: StreamReader, limit: int, is_left_compressed: bool) -> Body
 
 
 class ListeningContent(PROXY):  # type: ignore[misc]
-    """A response's `StreamReader`, whose class has no room for another attribute."""
+    """Wraps a response's `StreamReader`, and reports each read to a listener.
+
+    It is a proxy because `StreamReader` has no room for another attribute.
+    """
 
     def __init__(self, response: ClientResponse, listener: Listener) -> None:
         super().__init__(response.content)
@@ -96,11 +108,13 @@ class ListeningContent(PROXY):  # type: ignore[misc]
         return cast("StreamReader", copy.copy(self.__wrapped__))
 
     def peek(self, limit: int) -> Body:
-        if self._self_is_reading:  # That read holds bytes which are neither fed nor in the buffer.
+        """Return the bytes that have arrived and are unread, without consuming them."""
+        if self._self_is_reading:  # That read has bytes which are neither fed nor in the buffer.
             return Body(problem="too_slow")
         return _unread(self.__wrapped__, limit, self._self_is_left_compressed)
 
     def stop_listening(self) -> None:
+        """Close the listener, and give it a last look at the unread bytes."""
         self._self_listener.close(self.peek)
 
     async def read(self, *args: object, **kwargs: object) -> bytes:
@@ -126,7 +140,7 @@ class ListeningContent(PROXY):  # type: ignore[misc]
     def read_nowait(self, *args: object, **kwargs: object) -> bytes:
         return self._feed(self.__wrapped__.read_nowait(*args, **kwargs))
 
-    # The reader's own iterators would call its reading methods, and not ours.
+    # The reader's own iterators would call its reading methods, and bypass the listener.
 
     def __aiter__(self) -> AsyncIterator[bytes]:
         return StreamReader.__aiter__(self)
@@ -141,6 +155,7 @@ class ListeningContent(PROXY):  # type: ignore[misc]
         return StreamReader.iter_chunks(self, *args, **kwargs)
 
     async def _await(self, read: Awaitable[T]) -> T:
+        """Await a read, and report any exception but a cancellation to the listener."""
         self._self_is_reading = True
         try:
             return await read
@@ -153,12 +168,14 @@ class ListeningContent(PROXY):  # type: ignore[misc]
             self._self_is_reading = False
 
     def _feed(self, data: bytes) -> bytes:
+        """Give the listener the bytes of a read, and tell it if they are the last. Return them."""
         self._self_listener.feed(data, is_decompressed(data, self._self_is_left_compressed))
         if self.__wrapped__.at_eof():
             self._self_listener.end()
         return data
 
     def _take_arrived(self) -> None:
+        """Offer the listener the unread bytes, once the whole body has arrived."""
         self._self_listener.take_unread(self.peek)
 
 

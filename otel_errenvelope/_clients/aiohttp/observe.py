@@ -1,6 +1,6 @@
 """Observes aiohttp. `ClientResponse.start` gets each response, inside the stock span.
 
-The public `read()` is a coroutine, and only `_body` tells without it whether a body has been read:
+The public `read()` is a coroutine, and only the private `_body` shows if a body has been read:
 https://github.com/aio-libs/aiohttp/blob/master/aiohttp/client_reqrep.py
 
 An attempt that gets no connection ends earlier, in the connector's `connect`. Only a call of
@@ -39,8 +39,8 @@ _CONNECT_TIMEOUT = getattr(aiohttp, "ConnectionTimeoutError", ())
 _READ_TIMEOUT = getattr(aiohttp, "SocketTimeoutError", ())
 _RESET = getattr(aiohttp, "ClientConnectionResetError", ())
 
-# All attempts of one call share a timer. That shows a resend by a middleware, or by aiohttp, which
-# repeats an idempotent request whose connection is dropped.
+# The timer of the last failed attempt. All attempts of a call share one, so the same timer shows
+# a resend: by a middleware, or by aiohttp after an idempotent request's connection is dropped.
 _timer_of_failure: ContextVar[object] = ContextVar("otel_errenvelope_timer", default=None)
 
 
@@ -119,6 +119,8 @@ class AiohttpClient(Client[ClientResponse]):
         asyncio.run(call())
 
     def _wrap_connect(self, connect: Function) -> Function:
+        """Wrap the connector's `connect` to note a resend, and to record a failed connect."""
+
         async def hook(
             connector: object, req: ClientRequest, *args: object, **kwargs: object
         ) -> object:
@@ -139,6 +141,7 @@ class AiohttpClient(Client[ClientResponse]):
     def _failure_to_connect(
         self, connector: object, request: ClientRequest, is_late: bool, exception: BaseException
     ) -> TransportFailure | None:
+        """Classify an exception of `connect`. With `is_late`, a cancellation is a timeout."""
         is_timeout = is_late and isinstance(exception, asyncio.CancelledError)
         failure = TransportFailure("timeout") if is_timeout else self.failure(exception)
         if failure is not None and failure.cause == "timeout":
@@ -148,6 +151,8 @@ class AiohttpClient(Client[ClientResponse]):
         return socket_errors.through_proxy(failure) if request.proxy else failure
 
     def _wrap_start(self, start: Function) -> Function:
+        """Wrap `ClientResponse.start` to record the response or the failure of each attempt."""
+
         async def hook(
             response: ClientResponse, connection: Connection, *args: object, **kwargs: object
         ) -> object:
@@ -174,9 +179,10 @@ class AiohttpClient(Client[ClientResponse]):
 
 
 def _timeout_of(exception: asyncio.TimeoutError) -> TransportFailure | None:
+    """Classify a timeout of connecting, reading or the whole call. A job's own limit gives None."""
     if isinstance(exception, _READ_TIMEOUT):
         return TransportFailure("timeout")
-    # Before 3.10, only its text tells the one from the other.
+    # Before 3.10, only the text distinguishes a connect timeout from a read timeout.
     is_old = isinstance(exception, aiohttp.ServerTimeoutError) and not _CONNECT_TIMEOUT
     if isinstance(exception, _CONNECT_TIMEOUT) or (is_old and str(exception).startswith("Connect")):
         return socket_errors.CONNECT_TIMEOUT
@@ -186,19 +192,22 @@ def _timeout_of(exception: asyncio.TimeoutError) -> TransportFailure | None:
 
 
 def _is_out_of_time(request: ClientRequest, limits: object, began: float) -> bool:
-    """Whether a cancellation is a timeout of aiohttp's, which it will turn into its exception.
+    """Return True if aiohttp's total or `connect` timeout has expired for the request.
 
-    The total timeout is one, as only the request's timer tells. So is `connect` in 3.9.
+    aiohttp implements its total timeout by cancelling, and only `request._timer` shows that. In 3.9
+    the `connect` timeout cancels too.
     https://github.com/aio-libs/aiohttp/blob/master/aiohttp/helpers.py
     """
     if getattr(getattr(request, "_timer", None), "_cancelled", False):
         return True
     limit = getattr(limits, "connect", None)
-    # Its clock started a moment before ours.
+    # aiohttp started its clock a moment before `began`.
     return bool(limit and time.monotonic() - began > limit - 0.001)
 
 
 def _wrap_create_connection(create_connection: Function) -> Function:
+    """Wrap `_create_connection` to mark the request as no longer waiting for the pool."""
+
     async def hook(connector: object, req: object, *args: object, **kwargs: object) -> object:
         setattr(req, _HAS_LEFT_POOL, True)
         return await create_connection(connector, req, *args, **kwargs)
@@ -207,7 +216,10 @@ def _wrap_create_connection(create_connection: Function) -> Function:
 
 
 def _wrap_response_params(set_response_params: Function) -> Function:
-    """The session tells this to the connection before each request, and never to the response."""
+    """Wrap `set_response_params` to note on the connection whether `auto_decompress` is off.
+
+    The session passes that option to the connection before each request, and never to the response.
+    """
 
     def hook(protocol: object, *args: object, **options: object) -> object:
         setattr(protocol, body.LEFT_COMPRESSED, not options.get("auto_decompress", True))
@@ -217,6 +229,8 @@ def _wrap_response_params(set_response_params: Function) -> Function:
 
 
 def _wrap_close(close: Function) -> Function:
+    """Wrap a response's `close` or `release` to close its listener first."""
+
     def hook(response: ClientResponse, *args: object, **kwargs: object) -> object:
         try:
             if (content := getattr(response, body.LISTENING, None)) is not None:
@@ -229,7 +243,7 @@ def _wrap_close(close: Function) -> Function:
 
 
 def _wrap_raise_for_status(raise_for_status: Function) -> Function:
-    """The exception has neither the response nor its body."""
+    """Wrap `raise_for_status` to pass the verdict to its exception, which lacks the response."""
 
     def hook(response: ClientResponse, *args: object, **kwargs: object) -> object:
         try:

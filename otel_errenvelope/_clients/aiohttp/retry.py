@@ -36,6 +36,8 @@ _TOO_OLD = f"retries need aiohttp 3.12 or later, so calls through {aiohttp.__ver
 
 
 class SessionRetries:
+    """aiohttp's `RetrySupport`: the hook that adds the retry middleware to a session's calls."""
+
     def __init__(self, client: Client[ClientResponse]) -> None:
         self._client = client
         make_hook = self._wrap_with_middleware if _HAS_MIDDLEWARES else _wrap_with_warning
@@ -51,13 +53,15 @@ class SessionRetries:
             warn_once(_TOO_OLD)
 
     def _wrap_with_middleware(self, request: Function) -> Function:
+        """Wrap `_request` to put a `_RetryMiddleware` first, if the session may want retries."""
+
         async def hook(session: ClientSession, *arguments: object, **options: object) -> object:
             if watcher.get() is not None:  # A middleware is making a call of its own.
                 note_unseen(_request_in(arguments, options))
             if asked_by_code(session) is not None or is_setting_on():
                 given = cast("Sequence[object] | None", options.get("middlewares"))
                 theirs = getattr(session, "_middlewares", None) or () if given is None else given
-                # Somebody's wrapper of `_request` may have this hook both above it and beneath it.
+                # This hook may run twice, above and beneath another library's wrapper.
                 if not any(isinstance(each, _RetryMiddleware) for each in theirs):
                     ours = _RetryMiddleware(self._client, session, options, is_plain=not theirs)
                     options["middlewares"] = (ours, *theirs, ours.note_send) if theirs else (ours,)
@@ -71,12 +75,16 @@ class SessionRetries:
 
 
 def _request_in(arguments: tuple[object, ...], options: Mapping[str, object]) -> Request:
+    """Return the method and URL among the arguments of `ClientSession._request`."""
     named = dict(zip(("method", "str_or_url"), arguments, strict=False), **options)
     return PlainRequest(str(named.get("method")).upper(), str(named.get("str_or_url")))
 
 
 def _wrap_with_warning(request: Function) -> Function:
-    """Many applications import aiohttp and never call through it. Those need no warning."""
+    """Wrap `_request` to warn once that aiohttp is too old, when a call should get retries.
+
+    Many applications import aiohttp and never call through it. Those need no warning.
+    """
 
     async def hook(
         session: ClientSession, method: str, str_or_url: object, *args: object, **options: object
@@ -89,7 +97,7 @@ def _wrap_with_warning(request: Function) -> Function:
 
 
 class _RetryMiddleware:
-    """Serves one call of the session. aiohttp runs the middlewares once for each of its hops."""
+    """Retries one call of a session. aiohttp runs it once for each hop of a redirect chain."""
 
     attempt: Attempt[ClientResponse] | None = None
     #: An idempotency key that the next hop has to have too.
@@ -113,10 +121,11 @@ class _RetryMiddleware:
         )
 
     def __deepcopy__(self, memo: object) -> _RetryMiddleware:
-        """Mocks such as aioresponses copy a call's arguments, and must not copy the session."""
+        """Return self. aioresponses copies a call's arguments, and must not copy the session."""
         return self
 
     async def __call__(self, request: ClientRequest, handler: ClientHandlerType) -> ClientResponse:
+        """Send one hop through `handler`, with retries if they apply to it."""
         # aiohttp itself sends an idempotent request once more when its connection is dropped.
         if self._last_exception is not None:
             raise self._last_exception
@@ -138,7 +147,7 @@ class _RetryMiddleware:
             self.attempt = None
 
     async def note_send(self, request: ClientRequest, handler: ClientHandlerType) -> ClientResponse:
-        """Beneath the application's middlewares, notes what they really send."""
+        """Act as the innermost middleware, and note on the attempt each request really sent."""
         if (attempt := self.attempt) is None:
             return await handler(request)
         try:
@@ -151,6 +160,8 @@ class _RetryMiddleware:
 
 
 class _AiohttpSender(AsyncSender[ClientResponse]):
+    """Copies an aiohttp request, and sends the copies through the remaining middlewares."""
+
     request: ClientRequest
     # Only a middleware can tell the sends of this call from those of any other.
     notes_own_sends = True
@@ -172,7 +183,7 @@ class _AiohttpSender(AsyncSender[ClientResponse]):
         return body.decode(errors="replace") if isinstance(body, payload.BytesPayload) else None
 
     def can_replay_body(self) -> bool:
-        # The attempts share one multipart body, from which a middleware's part cannot be removed.
+        # Attempts share one multipart body, so it is not resent if a middleware added a part.
         body = self.request.body
         return _can_replay(body) and _count_parts(body) == self._part_count
 
@@ -200,7 +211,7 @@ class _AiohttpSender(AsyncSender[ClientResponse]):
         return await self._handler(self._copy)
 
     async def load(self, response: ClientResponse) -> None:
-        """aiohttp leaves every body for the caller to stream."""
+        """Do nothing, since aiohttp leaves every body for the caller to stream."""
 
     async def discard(self, response: ClientResponse, is_whole: bool) -> bool:
         if set_cookies := response.headers.getall("Set-Cookie", ()):
@@ -237,7 +248,10 @@ class _AiohttpSender(AsyncSender[ClientResponse]):
 
 
 def _can_replay(body: object) -> bool:
-    """A file's payload goes back to its start by itself, and is `consumed` if it cannot."""
+    """Return True if a request's body can be sent again.
+
+    A file's payload rewinds by itself, and is `consumed` if it cannot.
+    """
     if isinstance(body, aiohttp.MultipartWriter):
         return not body.consumed and all(_can_replay(part) for part, _, _ in body)
     if isinstance(body, payload.BytesPayload | payload.IOBasePayload):
@@ -246,6 +260,7 @@ def _can_replay(body: object) -> bool:
 
 
 def _count_parts(body: object) -> int:
+    """Return the number of parts in a multipart body, nested ones included. Other bodies have 0."""
     if isinstance(body, aiohttp.MultipartWriter):
         return sum(1 + _count_parts(part) for part, _, _ in body)
     return 0

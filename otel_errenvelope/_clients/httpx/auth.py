@@ -1,4 +1,9 @@
-"""Starts a client's auth flow again for a resend, so that the auth and request hooks sign it."""
+"""Starts a client's auth flow again for a resend, so that the auth and request hooks sign it.
+
+A resend keeps its old signature after a redirect that changed origin or removed `Authorization`,
+after any redirect if the auth needs the body or has its own flow, and if the auth built the request
+itself (unless that was its first, and it added no idempotency key).
+"""
 
 from __future__ import annotations
 
@@ -20,31 +25,32 @@ _CONSTANT_AUTHS = ("Auth", "BasicAuth", "NetRCAuth")
 
 
 class StartAgain(BaseException):
-    """Leaves the auth flow and skips the response hooks, on the way up to the next attempt."""
+    """Raised to leave the auth flow, skipping the response hooks, and to run it again."""
 
 
 class _HopResult(NamedTuple):
-    """How one of the flow's requests ended."""
+    """The status that one of a flow's requests got, and whether that was the caller's copy."""
 
     was_copy: bool
     status: int
 
 
 def gains_by_starting_again(client: Client | AsyncClient, auth: Auth) -> bool:
+    """Return True if the auth or a request hook might sign a resend differently."""
     return not _is_constant(auth) or bool(client.event_hooks["request"])
 
 
 class AuthFlow:
     """The runs of an auth flow for one of the caller's requests. Each run gets a copy of it.
 
-    Starting again is out of the question once a request may have been the caller's and have run, as
-    before a redirect. The hop that failed, or a request of the flow's own, is then sent again from
-    where it is. A flow that never sends the copy that it was given is taken to have rebuilt it.
+    The flow never starts again once the caller's request may have run, as before a redirect. The
+    hop that failed, or a request of the flow's own, is then resent in place. A flow that never
+    sends the copy that it was given is taken to have rebuilt it.
     """
 
     #: The hop whose failure led to this run.
     _failed: HttpxSender | None = None
-    #: The count and the deadline so far, which outlast fresh starts and challenges.
+    #: The call so far, whose count of attempts and deadline carry over new runs and challenges.
     _call: RetriedCall[Response] | None = None
     #: Whether the flow has ever sent the copy itself.
     _sends_copy = False
@@ -58,6 +64,7 @@ class AuthFlow:
         self._rewinder = rewinder_of(request)
 
     def begin_run(self) -> Request:
+        """Return a new copy of the caller's request. After a failure, update cookies and keys."""
         self._hops: list[_HopResult] = []
         self._copy = copy = copy_of(self._request)
         if self._failed is not None:
@@ -74,7 +81,11 @@ class AuthFlow:
             replace_request(each, self._copy, self._request)
 
     def keep_keys(self, request: Request) -> None:
-        """An auth or a request hook may replace a key that it finds, and may sign the new one."""
+        """Restore the idempotency keys of an earlier attempt, if `request` has lost them.
+
+        An auth or a request hook may replace a key and sign the new one, so a resend then goes out
+        as it was first signed.
+        """
         if has_keys(request.headers, self._keys):
             return
         is_callers = self._is_callers(request)
@@ -85,7 +96,11 @@ class AuthFlow:
             request.headers.update(self._keys)
 
     def join(self, call: RetriedCall[Response], sender: HttpxSender) -> None:
-        """A hop of this run is about to be sent."""
+        """Attach a hop that is about to be sent to this flow, which will sign its resends.
+
+        If the hop repeats an earlier one, `call` takes over that one's count of attempts and
+        deadline.
+        """
         if sender.request is self._copy and not self._sends_copy:
             self._sends_copy, self._call = True, None  # The earlier ones were the flow's own.
         is_callers = self._is_callers(sender.request)
@@ -99,11 +114,13 @@ class AuthFlow:
         sender.renew_auth = partial(self._renew_auth, call)
 
     def note_response(self, request: Request, response: Response) -> None:
+        """Remember the status that one of this run's requests got."""
         self._hops.append(_HopResult(request is self._copy, response.status_code))
 
     def _renew_auth(
         self, call: RetriedCall[Response], resend: Request, sender: HttpxSender
     ) -> None:
+        """Raise `StartAgain` if the flow can safely run again. Otherwise sign `resend` in place."""
         if not self._can_start_again(call, sender):
             self._sign_later_hop(resend, sender)
             return
@@ -113,6 +130,7 @@ class AuthFlow:
         raise StartAgain
 
     def _can_start_again(self, call: RetriedCall[Response], sender: HttpxSender) -> bool:
+        """Return True if the body can be rewound and a new run would repeat nothing that ran."""
         # An auth flow may have read a one-shot body into memory, on its own copy.
         if self._rewinder is not None and not self._rewinder.can_rewind():
             return False
@@ -120,11 +138,11 @@ class AuthFlow:
             return not self._has_copy_run() and sender.method == self._request.method
         if self._sends_copy or any(hop.status not in CHALLENGES for hop in self._hops):
             return False
-        # A rebuilt request would not be known again, so it could not be held to its keys.
+        # A rebuilt request is not recognised in the next run, so its keys could not be restored.
         return not call.key and has_keys(self._request.headers, sender.keys)
 
     def _sign_later_hop(self, request: Request, sender: HttpxSender) -> None:
-        """Sign its headers again, if it is still authorized and at home."""
+        """Sign a redirected request again, if it has `Authorization` and the original's origin."""
         if _is_constant(self._auth) or _may_block(self._auth) or not self._has_copy_run():
             return
         is_same_origin = _url.is_same_origin(str(request.url), str(self._request.url))
@@ -140,13 +158,15 @@ class AuthFlow:
             request.headers = new.headers
 
     def _is_callers(self, request: Request) -> bool:
+        """Return True if `request` is this run's copy of the caller's, and has not run yet."""
         return request is self._copy and not self._has_copy_run()
 
     def _has_copy_run(self) -> bool:
+        """Return True if this run's copy got any response but an auth challenge."""
         return any(each.was_copy and each.status not in CHALLENGES for each in self._hops)
 
     def _is_following_copy(self) -> bool:
-        """Whether the next hop is the copy, sent on by nothing but 307s and 308s."""
+        """Return True if the next hop is the copy, redirected only by 307s and 308s."""
         for hop in reversed(self._hops):
             if hop.status not in (307, 308):
                 return False
@@ -156,12 +176,16 @@ class AuthFlow:
 
 
 def _is_constant(auth: Auth) -> bool:
-    """Whether this kind of auth would put the same on every attempt."""
+    """Return True for httpx's own auths that add the same header, or none, to every attempt."""
     return type(auth).__module__.startswith("httpx") and type(auth).__name__ in _CONSTANT_AUTHS
 
 
 def _may_block(auth: Auth) -> bool:
-    """An auth that takes a lock has to override these. Its first flow may be holding that lock."""
+    """Return True if running the auth a second time could block, or needs the request's body.
+
+    An auth that takes a lock has to override a flow method, and its first run may still have the
+    lock.
+    """
     flows = (type(auth).sync_auth_flow, type(auth).async_auth_flow)
     overrides = any(not flow.__module__.startswith(("httpx.", "httpx2.")) for flow in flows)
     return overrides or auth.requires_request_body

@@ -1,4 +1,4 @@
-"""Stands in for an httpx response's stream: to replay what we read ahead, or to listen."""
+"""Wrappers for an httpx response's stream, which replay what we read ahead or report reads."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 class _StreamWrapper:
-    """Stands in for a response's stream."""
+    """Replaces a response's stream, and forwards unknown attributes to the original."""
 
     _source: Any = None
 
@@ -30,7 +30,7 @@ class _StreamWrapper:
 
 
 class _ReplayBase(_StreamWrapper):
-    """The chunks that were read ahead, then the failure that was met, then the rest."""
+    """A stream that gives the chunks that we read ahead, then any failure, then the rest."""
 
     _failure: Exception | None = None
 
@@ -40,7 +40,7 @@ class _ReplayBase(_StreamWrapper):
         self._chunks: deque[bytes] = deque()
 
     def _keep(self, chunk: bytes, buffer: BodyBuffer, length: int | None) -> bool:
-        """Returns whether to read on."""
+        """Keep a chunk for replay and add it to `buffer`. Return True to go on reading."""
         self._chunks.append(chunk)
         if not buffer.add(chunk):
             return False
@@ -52,6 +52,7 @@ class _ReplayBase(_StreamWrapper):
         return buffer.problem is None
 
     def _raise_failure(self) -> None:
+        """Raise the exception that reading ahead met, if any, and only once."""
         failure, self._failure = self._failure, None
         if failure is not None:
             raise failure
@@ -59,6 +60,7 @@ class _ReplayBase(_StreamWrapper):
 
 class ReplayStream(_ReplayBase):
     def read_ahead(self, limit: int, length: int | None) -> Body:
+        """Read and return the body, within `limit` bytes and `MAX_WAIT`, and keep it for replay."""
         self._rest: Iterator[bytes] = iter(self._source)
         buffer = BodyBuffer(limit, MAX_WAIT)
         try:
@@ -83,11 +85,12 @@ class ReplayStream(_ReplayBase):
 
 
 class AsyncReplayStream(_ReplayBase):
-    """It is no generator, since callers may abandon it."""
+    """The async `ReplayStream`. It is no generator, since callers may abandon it."""
 
     _is_reading = False
 
     async def read_ahead(self, limit: int, length: int | None, has_own_connection: bool) -> Body:
+        """Read and return the body, within `limit` bytes and `MAX_WAIT`, and keep it for replay."""
         self._rest: AsyncIterator[bytes] = aiter(self._source)
         self._has_own_connection = has_own_connection
         if not has_own_connection:
@@ -115,7 +118,7 @@ class AsyncReplayStream(_ReplayBase):
             self._is_reading = False
 
     async def aclose(self) -> None:
-        """Also finish the generators that we left suspended, or trio would warn of each of them."""
+        """Close the stream, and finish the generators left suspended, of which trio would warn."""
         await self._source.aclose()
         if self._is_reading:
             return
@@ -129,7 +132,7 @@ class AsyncReplayStream(_ReplayBase):
 
 
 class _Listening(_StreamWrapper):
-    """Shows a listener the chunks that pass."""
+    """A stream that reports each chunk, and the body's end or failure, to a listener."""
 
     _is_started = False
 
@@ -147,13 +150,14 @@ class ListeningStream(_Listening):
                 listener.feed(chunk)
                 yield chunk
         except GeneratorExit:
-            raise  # The collector may be closing us. The response's own closing is still to come.
+            raise  # This may be the garbage collector. The response's `close` is still to come.
         except BaseException as exception:
             listener.fail(exception)
             raise
         listener.end()
 
     def close(self) -> None:
+        """Close the listener, letting it see what has arrived of an unread body, and the stream."""
         try:
             self.listener.close(
                 None if self._is_started else partial(peek, self._source, seconds=0)
@@ -168,6 +172,7 @@ class AsyncListeningStream(_Listening):
         return _AsyncChunks(self, self._source.__aiter__())
 
     async def aclose(self) -> None:
+        """Close the listener and the stream. First wait briefly for a body that is unread."""
         is_unread = not self._is_started and self.listener.wants_unread
         try:
             if is_unread:
@@ -182,7 +187,7 @@ class AsyncListeningStream(_Listening):
 
 
 class _AsyncChunks(AsyncGenerator[bytes, None]):
-    """Passes each call on to the client's own generator.
+    """Iterates over the original stream's generator, and reports each chunk to the listener.
 
     A real generator here would be one more for the event loop to finalise, or to warn of, when the
     application abandons the stream.

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 _MAX_TRANSPORTS = 8
-# A plain transport has none of these as its own attribute.
+# Only a traced transport, or one that wraps another, has any of these in its `__dict__`.
 _SIGNS_OF_WRAPPING = frozenset({"handle_request", "handle_async_request", "_transport"})
 
 
@@ -46,7 +46,7 @@ class HttpxClient(Client["httpx.Response"]):
         self._async_listening = _with_base(body.AsyncListeningStream, module.AsyncByteStream)
         built_in = module.HTTPTransport | module.AsyncHTTPTransport | module.MockTransport
         self._failure_in = partial(errors.failure_in_transport, module, built_in)
-        # Retries need these too: to know who streams, and what somebody's transport really sends.
+        # Retries need these too: to see `stream=`, and what a custom transport really sends.
         self._shared_hooks = [
             Patch(module, "Client.send", wrap_send),
             Patch(module, "AsyncClient.send", wrap_send_async),
@@ -135,7 +135,7 @@ class HttpxClient(Client["httpx.Response"]):
         self.module.get(url)
 
     def _is_sync(self, response: httpx.Response) -> bool:
-        """Some transports give a stream that is of both kinds, and then its client decides."""
+        """Return True if the body is read synchronously. For a dual stream, the client decides."""
         if not isinstance(response.stream, self.module.SyncByteStream):
             return False
         send = current_send.get()
@@ -143,7 +143,11 @@ class HttpxClient(Client["httpx.Response"]):
         return not (is_both and send is not None and send.is_async)
 
     def _wrap_handle(self, handle: Function, is_layer: bool = False) -> Function:
-        """A layer is a transport that is traced by itself. It may send any number of requests."""
+        """Wrap a transport's `handle_request` to record the response or failure of a request.
+
+        `is_layer` is for a transport that is traced individually, and may send any number of
+        requests.
+        """
         observing = Relay if is_layer else observe
 
         def handle_request(
@@ -165,6 +169,7 @@ class HttpxClient(Client["httpx.Response"]):
         return handle_request
 
     def _wrap_handle_async(self, handle: Function, is_layer: bool = False) -> Function:
+        """Wrap a transport's `handle_async_request`, as `_wrap_handle` does the sync method."""
         observing = Relay if is_layer else observe
 
         async def handle_async_request(
@@ -186,7 +191,10 @@ class HttpxClient(Client["httpx.Response"]):
         return handle_async_request
 
     def _wrap_transport_for_url(self, transport_for_url: Function) -> Function:
-        """Every request passes here, with whatever transport its client was given."""
+        """Wrap `_transport_for_url` to note the chosen transport, and to hook it if traced.
+
+        Every request passes here, whichever transport its client was given.
+        """
 
         def hook(*args: object, **kwargs: object) -> object:
             transport = direct = transport_for_url(*args, **kwargs)
@@ -201,9 +209,10 @@ class HttpxClient(Client["httpx.Response"]):
 
     @Guard("hooking a transport")
     def _hook_traced_transports(self, transport: object) -> object:
-        """`instrument_client()` and the stock transports trace objects that may be of any class.
+        """Hook each individually traced transport among `transport` and those that it wraps.
 
-        Returns the first transport that is not merely a stock one.
+        Return the outermost one that is not a stock wrapper. `instrument_client()` and the stock
+        transports trace objects of any class, which our hooks on httpx's classes would miss.
         """
         direct = transport
         for _ in range(_MAX_TRANSPORTS):
@@ -225,17 +234,20 @@ class HttpxClient(Client["httpx.Response"]):
         return direct
 
     def wrap_layer(self, handle: Function) -> Function:
-        """A hook for the bound method of a transport that is traced by itself."""
+        """Wrap the bound `handle_request` of an individually traced transport, to observe it."""
         hook = self._wrap_handle(lambda _, *args, **kwargs: handle(*args, **kwargs), is_layer=True)
         return partial(hook, getattr(handle, "__self__", None))
 
     def wrap_layer_async(self, handle: Function) -> Function:
+        """Wrap a bound `handle_async_request`, as `wrap_layer` does the sync method."""
         hook = self._wrap_handle_async(
             lambda _, *args, **kwargs: handle(*args, **kwargs), is_layer=True
         )
         return partial(hook, getattr(handle, "__self__", None))
 
     def _wrap_to_exclude(self, send: Function) -> Function:
+        """Wrap `_send_single_request` so that no lower library traces an excluded URL."""
+
         def hook(
             client: httpx.Client, request: httpx.Request, *args: object, **kwargs: object
         ) -> object:
@@ -247,6 +259,8 @@ class HttpxClient(Client["httpx.Response"]):
         return hook
 
     def _wrap_to_exclude_async(self, send: Function) -> Function:
+        """Wrap the async `_send_single_request` so that no lower library traces an excluded URL."""
+
         async def hook(
             client: httpx.Client, request: httpx.Request, *args: object, **kwargs: object
         ) -> object:
@@ -259,7 +273,7 @@ class HttpxClient(Client["httpx.Response"]):
 
 
 class _BeneathStockTransport(PROXY):  # type: ignore[misc]
-    """Stands between a stock transport and the one that it wraps."""
+    """Observes requests on their way from a stock transport to the one that it wraps."""
 
     def __init__(self, transport: object, client: HttpxClient) -> None:
         super().__init__(transport)
@@ -274,6 +288,7 @@ class _BeneathStockTransport(PROXY):  # type: ignore[misc]
 
 
 def _count_if_plain(call: Call[httpx.Response], response: httpx.Response) -> bool | None:
+    """Count a success that needs no further look, and return True. Otherwise do nothing."""
     try:
         return call.count_if_plain(response.status_code, response.headers, response.headers.raw)
     except AttributeError:
@@ -281,7 +296,10 @@ def _count_if_plain(call: Call[httpx.Response], response: httpx.Response) -> boo
 
 
 def _length_of(response: httpx.Response) -> int | None:
-    """The length of a body that comes over a connection. A mock's headers may say anything."""
+    """Return the `Content-Length`, or None if the body is chunked or not from a connection.
+
+    A mock's headers may say anything.
+    """
     headers = {name.lower(): value for name, value in response.headers.raw}
     is_framed = "network_stream" in response.extensions and b"transfer-encoding" not in headers
     length = headers.get(b"content-length", b"") if is_framed else b""
@@ -289,11 +307,13 @@ def _length_of(response: httpx.Response) -> int | None:
 
 
 def _note_stream(request: httpx.Request, tracked: TrackedResponse) -> None:
+    """Attach an event stream's tracked response to its request, for `error_of()` to find."""
     if tracked.head.is_stream:
         leave_on(request, tracked)  # An SDK's exception for an error event has the request.
 
 
 def _with_base(kind: type[T], base: type) -> type[T]:
+    """Return a subclass of `kind` with the same name, which also derives from `base`."""
     return cast("type[T]", type(kind.__name__, (kind, base), {}))
 
 

@@ -1,7 +1,7 @@
 """Looks at what has arrived of an httpx response's body, and leaves it for the client to read.
 
-A stream can be iterated only once, and a timeout in that ends the connection. So where nobody may
-be kept waiting, we look beneath the stream at what the connection has received. httpx and httpcore
+A stream can be iterated only once, and a timeout in that ends the connection. So where the caller
+must not wait, we look beneath the stream at what the connection has received. httpx and httpcore
 have no public way there. If one of these names has moved, the body simply counts as late:
 https://github.com/encode/httpx/blob/master/httpx/_transports/default.py
 https://github.com/encode/httpcore/blob/master/httpcore/_sync/http11.py
@@ -30,7 +30,10 @@ _SHORTEST_WAIT = 0.001
 
 
 def peek(stream: object, limit: int, seconds: float | None = None) -> Body:
-    """What has arrived of an unread body. A blocking connection is given `seconds` for more."""
+    """Return what has arrived of an unread body, and leave it readable.
+
+    With `seconds`, which only a sync HTTP/1 connection may be given, wait that long for more.
+    """
     inner = _httpcore_stream(stream)
     connection = getattr(inner, "_connection", None)
     if not hasattr(connection, "_h11_state"):
@@ -50,6 +53,7 @@ def peek(stream: object, limit: int, seconds: float | None = None) -> Body:
 
 
 async def wait_for_body(stream: object, limit: int, seconds: float) -> None:
+    """Receive an async HTTP/1 body for `seconds` at most, so that `peek` can then see it."""
     connection = getattr(_httpcore_stream(stream), "_connection", None)
     if not hasattr(connection, "_h11_state"):
         return
@@ -69,7 +73,7 @@ async def wait_for_body(stream: object, limit: int, seconds: float) -> None:
 
 
 async def _keeping_cancellation(read: Callable[[], Awaitable[None]]) -> None:
-    """Keeps a read's timeout away from the application's task.
+    """Await `read()`, on asyncio in a child task, so that its timeout hides no cancellation.
 
     On asyncio a timeout cancels the task that reads. If the application cancels it in the same turn
     of the loop, the two become one, and anyio reports only the timeout. trio tells them apart.
@@ -92,13 +96,16 @@ async def _keeping_cancellation(read: Callable[[], Awaitable[None]]) -> None:
 
 
 def _httpcore_stream(stream: object) -> Any:
-    """Only of the transport's own stream. A wrapper may have taken a part of the body already."""
+    """Return httpcore's stream beneath a transport's own stream, or None.
+
+    A wrapped stream gives None, since the wrapper may have taken a part of the body already.
+    """
     pooled = getattr(stream, "__dict__", {}).get("_httpcore_stream")
     return getattr(pooled, "_stream", None)
 
 
 def _parsed_by_h2(inner: Any) -> Body:
-    """Other calls share the connection, so we look at what has been parsed, and read nothing."""
+    """Return the HTTP/2 body parsed so far. Other calls share the connection, so read nothing."""
     try:
         events = list(inner._connection._events[inner._stream_id])
     except (AttributeError, KeyError):
@@ -109,10 +116,10 @@ def _parsed_by_h2(inner: Any) -> Body:
 
 
 class _Received:
-    """What an HTTP/1 connection has received of a body.
+    """The part of a body that an HTTP/1 connection has received.
 
-    A copy of its parser does the framing. Whatever we read is handed to the real parser too, which
-    keeps it until the client asks.
+    We parse with a copy of the connection's h11 parser. The real parser gets each byte that we read
+    too, and keeps it until the client asks.
     """
 
     def __init__(self, connection: Any, limit: int, seconds: float) -> None:
@@ -125,6 +132,7 @@ class _Received:
         self._parse()
 
     def wants_more(self) -> bool:
+        """Return True if the body is incomplete and within limits. One read is always allowed."""
         is_out_of_time = self._has_read and self._body.time_left() <= 0
         return not self._has_ended and self._body.problem is None and not is_out_of_time
 
@@ -132,23 +140,29 @@ class _Received:
         return max(_SHORTEST_WAIT, self._body.time_left())
 
     def add(self, data: bytes) -> None:
+        """Give bytes from the network to both parsers, and collect the body that they contain."""
         self._has_read = True
         self._parser.receive_data(data)
         self._copy.receive_data(data)
         self._parse()
 
     def fail(self, failure: Exception) -> None:
-        """A connection reports its failure only once, so that is kept for the client's own read."""
+        """Note a failed read. Unless it timed out, make the client's next read raise it too.
+
+        A connection reports its failure only once.
+        """
         is_late = type(failure).__name__ == "ReadTimeout"
         self._body.problem = "too_slow" if is_late else "unreadable"
         if not is_late:
             self.network.read = partial(_raise, failure)
 
     def body(self) -> Body:
+        """Return the bytes so far, marked `too_slow` if the body has neither ended nor failed."""
         found = self._body.body()
         return found if self._has_ended or found.problem else found._replace(problem="too_slow")
 
     def _parse(self) -> None:
+        """Move the body's bytes from our parser to the buffer, and note the end or a fault."""
         try:
             while hasattr(event := self._copy.next_event(), "data"):
                 if not self._body.add(event.data):
@@ -166,7 +180,7 @@ def _raise(failure: Exception, *args: object, **kwargs: object) -> NoReturn:
 
 
 class BodyBuffer:
-    """The start of a body that we read ourselves, within a size and a time."""
+    """Collects the chunks of a body that we read ourselves, with a size limit and a deadline."""
 
     problem: Undecoded | None = None
 
@@ -180,7 +194,7 @@ class BodyBuffer:
         return self._deadline - time.monotonic()
 
     def add(self, chunk: bytes) -> bool:
-        """Returns whether there is room for more."""
+        """Append a chunk and return True, or drop everything and return False at the limit."""
         self._chunks += 1
         if len(self.data) + len(chunk) > self._limit or self._chunks > _MAX_CHUNKS:
             self.data.clear()

@@ -1,4 +1,4 @@
-"""Retries the calls of a client.
+"""Retries the calls of an httpx client.
 
 Two private methods are hooked, since httpx has nothing public at either level.
 `_send_single_request` sends one hop, above the stock instrumentation and before the response hooks
@@ -28,13 +28,15 @@ if TYPE_CHECKING:
 
 SenderT = TypeVar("SenderT", bound=HttpxSender)
 
-# Stands for the status of a request that has reached an application, whatever that then raises.
+# The status noted if a WSGI or ASGI application raises: the request reached it, and may have run.
 _REACHED = 500
 
 _flow: ContextVar[AuthFlow | None] = ContextVar("otel_errenvelope_auth_flow", default=None)
 
 
 class ClientRetries:
+    """httpx's `RetrySupport`: the hooks that retry each hop and watch what it sends."""
+
     def __init__(
         self, client: _client_interface.Client[Response], shared_hooks: list[Patch]
     ) -> None:
@@ -49,7 +51,7 @@ class ClientRetries:
             self._hop,
             self._async_hop,
             Patch(module, "Request.__init__", _wrap_request_init),
-            # These are not traced, but somebody's transport may send through them.
+            # These are not traced, but a custom transport may send through them.
             Patch(module, "MockTransport.handle_request", self._wrap_handle),
             Patch(module, "MockTransport.handle_async_request", self._wrap_handle_async),
             Patch(module, "WSGITransport.handle_request", self._wrap_handle),
@@ -63,6 +65,8 @@ class ClientRetries:
         (self._async_hop if hasattr(session, "aclose") else self._hop).outlast_mock(session)
 
     def _wrap_hop(self, send: Function) -> Function:
+        """Wrap `_send_single_request` to retry the hop, if retries apply to its client and URL."""
+
         def hook(client: Client, request: Request, *args: object, **kwargs: object) -> object:
             if (config := config_for(client, request.url)) is None:
                 try:
@@ -80,6 +84,8 @@ class ClientRetries:
         return hook
 
     def _wrap_hop_async(self, send: Function) -> Function:
+        """Wrap the async `_send_single_request` to retry the hop, as `_wrap_hop` does."""
+
         async def hook(
             client: AsyncClient, request: Request, *args: object, **kwargs: object
         ) -> object:
@@ -106,13 +112,14 @@ class ClientRetries:
         config: RetryConfig,
         send_hop: Function,
     ) -> tuple[SenderT, loop.RetriedCall[Response] | None, AuthFlow | None]:
+        """Return a hop's sender, its retried call (None to send it once) and its auth flow."""
         flow, send = _flow.get(), current_send.get()
         flow = flow if flow is not None and flow.client is client else None
         if flow is not None:
             flow.keep_keys(request)
         transport = client._transport_for_url(request.url)
         sender = kind(self._client, request, transport, send_hop, lambda: client.is_closed, client)
-        # Without word from `send`, the caller may be streaming.
+        # Assume that the caller streams, unless our hook on `send` saw otherwise.
         sender.is_streamed = True
         if send is not None and send.client is client:
             sender.is_streamed, sender.loads_body = send.is_streamed, send.reads_body_next()
@@ -122,6 +129,8 @@ class ClientRetries:
         return sender, call, flow
 
     def _wrap_handle(self, handle: Function) -> Function:
+        """Wrap a mock or WSGI transport's method, to tell the attempt of each request it gets."""
+
         def handle_request(
             transport: object, request: Request, *args: object, **kwargs: object
         ) -> object:
@@ -134,6 +143,8 @@ class ClientRetries:
         return handle_request
 
     def _wrap_handle_async(self, handle: Function) -> Function:
+        """Wrap a mock or ASGI transport's method, to tell the attempt of each request it gets."""
+
         async def handle_async_request(
             transport: object, request: Request, *args: object, **kwargs: object
         ) -> object:
@@ -147,7 +158,7 @@ class ClientRetries:
 
 
 def _wrap_request_init(initialise: Function) -> Function:
-    """Tell an attempt of each request that a transport builds during it.
+    """Wrap `Request.__init__` to tell an attempt of each request that is built during it.
 
     That is all we see of a token refresh through a transport that is not built on `HTTPTransport`.
     """
@@ -160,6 +171,8 @@ def _wrap_request_init(initialise: Function) -> Function:
 
 
 def _wrap_auth_flow(send: Function) -> Function:
+    """Wrap `_send_handling_auth` to run the auth flow again each time `StartAgain` is raised."""
+
     def hook(
         client: Client, request: Request, auth: Auth, *rest: object, **options: object
     ) -> object:
@@ -184,6 +197,8 @@ def _wrap_auth_flow(send: Function) -> Function:
 
 
 def _wrap_auth_flow_async(send: Function) -> Function:
+    """Wrap the async `_send_handling_auth` to run the auth flow again on each `StartAgain`."""
+
     async def hook(
         client: AsyncClient, request: Request, auth: Auth, *rest: object, **options: object
     ) -> object:
@@ -210,13 +225,14 @@ def _wrap_auth_flow_async(send: Function) -> Function:
 
 
 def _flow_for(client: Client | AsyncClient, request: Request, auth: Auth) -> AuthFlow | None:
+    """Return an `AuthFlow` if the request gets retries and may need signing again, or else None."""
     if gains_by_starting_again(client, auth) and config_for(client, request.url) is not None:
         return AuthFlow(client, request, auth)
     return None
 
 
 def _copy_history(options: dict[str, object]) -> dict[str, object]:
-    """The auth flow adds to the history that it is given."""
+    """Return the options with a copy of the `history` list, to which each auth flow appends."""
     if "history" not in options:
         return options
     return {**options, "history": list(cast("list[Response]", options["history"]))}

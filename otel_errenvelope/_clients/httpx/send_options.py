@@ -1,4 +1,4 @@
-"""Notes what the caller asked of a client's `send`, of which its transport is told nothing."""
+"""Keeps the options of a client's `send` for our transport hooks, to which httpx passes none."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ _MAX_LAYERS = 16
 
 
 class ClientSend:
+    """One call of a client's `send` that is under way."""
+
     #: The transport that the client has chosen for the hop that is under way.
     transport: object = None
 
@@ -26,7 +28,10 @@ class ClientSend:
         self.is_async = is_async
 
     def reads_body_next(self) -> bool:
-        """A hook may mean to look at a response before its body is read, or to raise."""
+        """Return True if the client reads the body as soon as the transport returns.
+
+        A response hook runs before that, and may raise or mean to see the response unread.
+        """
         return not self.is_streamed and not self.client.event_hooks["response"]
 
 
@@ -34,6 +39,8 @@ current_send: ContextVar[ClientSend | None] = ContextVar("otel_errenvelope_send"
 
 
 def wrap_send(send: Function) -> Function:
+    """Wrap `Client.send` to set `current_send` for the duration of the call."""
+
     def hook(client: Client, *args: object, **kwargs: object) -> object:
         token = current_send.set(ClientSend(client, bool(kwargs.get("stream")), is_async=False))
         try:
@@ -45,6 +52,8 @@ def wrap_send(send: Function) -> Function:
 
 
 def wrap_send_async(send: Function) -> Function:
+    """Wrap `AsyncClient.send` to set `current_send` for the duration of the call."""
+
     async def hook(client: AsyncClient, *args: object, **kwargs: object) -> object:
         token = current_send.set(ClientSend(client, bool(kwargs.get("stream")), is_async=True))
         try:
@@ -56,9 +65,10 @@ def wrap_send_async(send: Function) -> Function:
 
 
 def read_timing(transport: object, response: Response) -> ReadTiming:
-    """A response hook, or a transport above this one, may leave the body unread after all.
+    """Return `AFTER_SPAN` if we are to read this response's body ahead, and else `IF_EVER`.
 
-    Then a body that stalls must not hold up the call, so we read ahead only where we have to.
+    A response hook or an outer transport may leave the body unread. A body that stalls must not
+    delay such a call, so we read ahead only where we have to.
     """
     send = current_send.get()
     if send is None or send.is_streamed:
@@ -70,15 +80,16 @@ def read_timing(transport: object, response: Response) -> ReadTiming:
 
 
 def _is_http2(response: Response) -> bool:
-    """Its connection is shared, so there is no brief wait: a timeout would end every call on it."""
+    """Return True for HTTP/2, where a brief wait's timeout would end all the connection's calls."""
     return getattr(response, "extensions", {}).get("http_version") == b"HTTP/2"
 
 
 @Guard("looking for a response hook")
 def _has_stock_response_hook(send: ClientSend, transport: object) -> bool:
-    """Such a hook runs before the client reads the body, and may count on our attributes.
+    """Return True if the stock instrumentor has a `response_hook` on a transport of the client.
 
-    Neither a client's transports nor the stock instrumentor's hooks are public:
+    Such a hook runs before the client reads the body, and may count on our attributes. Neither a
+    client's transports nor the stock instrumentor's hooks are public:
     https://github.com/encode/httpx/blob/master/httpx/_client.py
     https://github.com/open-telemetry/opentelemetry-python-contrib/tree/main/instrumentation/opentelemetry-instrumentation-httpx
     """
@@ -96,7 +107,10 @@ def _has_stock_response_hook(send: ClientSend, transport: object) -> bool:
 
 
 def _is_wrapped_with_hook(handle: object) -> bool:
-    """The stock instrumentor gives wrapt a `partial`, which has the hook as a keyword."""
+    """Return True if a transport's method has a stock wrapper with a response hook.
+
+    The stock instrumentor gives wrapt a `partial`, which has the hook as a keyword.
+    """
     for _ in range(_MAX_LAYERS):
         if handle is None:
             break

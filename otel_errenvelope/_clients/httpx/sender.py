@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     import httpx
     from httpx import Cookies, Request, Response
 
-# These send the request once, and nothing else.
+# These transports send the request once, and nothing else.
 _PLAIN = ("HTTPTransport", "AsyncHTTPTransport", "MockTransport")
 
 
@@ -45,6 +45,8 @@ class _Retry(Protocol):
 
 
 class HttpxSender(Sender["Response"]):
+    """The part of httpx's `Sender` that sync and async clients share."""
+
     request: Request
     lowest_sends = ("HTTPTransport.handle_request", "AsyncHTTPTransport.handle_async_request")
     #: Whether `load` is to read the body.
@@ -52,7 +54,7 @@ class HttpxSender(Sender["Response"]):
     #: The client's cookies. A mounted transport cannot see them, and gets a jar of its own.
     jar: Cookies | None
     cookie_changes: CookieChanges | None = None
-    #: Is called with the copy for each resend, to sign it again.
+    #: Called with the copy for each resend, to sign it again.
     renew_auth: Callable[[Request, HttpxSender], None] | None = None
     _has_key = False
 
@@ -88,7 +90,7 @@ class HttpxSender(Sender["Response"]):
             if self.renew_auth is not None:
                 self.renew_auth(self._copy, self)
             self.update_cookies(self._copy)
-        # A transport that rebuilds a request passes its body or its extensions on.
+        # For `is_copy`: a transport that rebuilds a request passes on its body or extensions.
         self._parts = self._copy.stream, self._copy.extensions.get("timeout")
 
     def copy_with(self, key: Mapping[str, str]) -> _model.Request:
@@ -98,6 +100,7 @@ class HttpxSender(Sender["Response"]):
         return self._copy
 
     def update_cookies(self, request: Request) -> None:
+        """Update the request's `Cookie` header with the cookies that failed attempts set."""
         if self.cookie_changes and self.jar is not None:
             bare = copy_of(request)
             bare.headers.pop("Cookie", None)  # With one, the jar would add nothing.
@@ -126,7 +129,10 @@ class HttpxSender(Sender["Response"]):
         return timeout is not None and getattr(request, "extensions", {}).get("timeout") is timeout
 
     def vouches_for(self, attempt: Attempt[Response]) -> bool:
-        """Return False for a result of httpcore's that missed our hook, as others may have."""
+        """Return True if an outcome that no hook saw can be taken as the answer to our copy.
+
+        If it came from httpcore without passing our hook, other requests may have been sent too.
+        """
         if (exception := attempt.exception) is not None:
             modules = (type(cause).__module__ for cause in causes(exception))
             is_from_httpcore = any(module.startswith("httpcore") for module in modules)
@@ -140,12 +146,13 @@ class HttpxSender(Sender["Response"]):
         pools = (getattr(each, "_pool", None) for each in transports)
         if found and not found.may_have_run and any(getattr(pool, "_retries", 0) for pool in pools):
             return True
-        # httpx-retries notes on the request what applies to it, which also shows it above us.
+        # httpx-retries notes on the request what applies to it, even if it is above our hook.
         noted = self._copy.extensions.get("retry")
         retries = [noted] if noted else [getattr(each, "retry", None) for each in transports]
         return any(_acts_on(each, self.method, failure) for each in retries)
 
     def _take_cookies(self, response: Response) -> None:
+        """Put the cookies of a response that is being discarded into the jar."""
         if "Set-Cookie" not in response.headers:
             return
         if self.cookie_changes is None:
@@ -157,6 +164,7 @@ class HttpxSender(Sender["Response"]):
         self.jar.extract_cookies(response)
 
     def _errors(self) -> tuple[type[Exception], ...]:
+        """Return the exception classes that reading or closing a response may raise."""
         library = sys.modules[self.client.library.name]
         return library.HTTPError, library.StreamError
 
@@ -205,6 +213,7 @@ class AsyncHttpxSender(HttpxSender, AsyncSender["Response"]):
 
 
 def copy_of(request: Request) -> Request:
+    """Return a copy of the request with its own headers and extensions, and the same body."""
     copy = object.__new__(type(request))  # `copy.copy()` would drop the stream.
     vars(copy).update(vars(request))
     copy.headers = request.headers.copy()
@@ -213,7 +222,10 @@ def copy_of(request: Request) -> Request:
 
 
 def update_to_match(request: Request, sent: Request) -> None:
-    """Make a request look like its copy that was sent. The caller may hold on to its parts."""
+    """Make `request` look like its copy `sent`. Headers and extensions are changed in place.
+
+    The caller may have kept a reference to them.
+    """
     headers, extensions = request.headers, request.extensions
     if headers.raw != sent.headers.raw:
         headers.clear()
@@ -225,7 +237,7 @@ def update_to_match(request: Request, sent: Request) -> None:
 
 
 def replace_request(outcome: object, copy: Request, request: Request) -> None:
-    """Have a response or an exception show the caller's request, where it shows the copy."""
+    """Set the `request` of a response or an exception to `request`, if it is `copy`."""
     # Both raise RuntimeError while their request is not set, as it is not in a transport.
     with suppress(RuntimeError):
         if getattr(outcome, "request", None) is copy:
@@ -233,9 +245,9 @@ def replace_request(outcome: object, copy: Request, request: Request) -> None:
 
 
 def rewinder_of(request: Request) -> BodyRewinder | None:
-    """`None` stands for a body in memory. httpx exports only that kind of stream."""
+    """Return a rewinder for the files in the request's body, or None if the body is in memory."""
     stream = request.stream
-    kind = type(stream).__name__
+    kind = type(stream).__name__  # httpx exports only `ByteStream`.
     if kind == "ByteStream":
         return None
     if kind == "MultipartStream":
@@ -245,6 +257,7 @@ def rewinder_of(request: Request) -> BodyRewinder | None:
 
 
 def _acts_on(retry: object, method: str, failure: Response | Exception) -> bool:
+    """Return True if `retry` is a configuration of httpx-retries that retries this failure."""
     if not isinstance(retry, _Retry) or not retry.total or not retry.is_retryable_method(method):
         return False
     if isinstance(failure, Exception):

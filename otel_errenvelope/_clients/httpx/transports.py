@@ -1,4 +1,4 @@
-"""For those who mount their own transports."""
+"""`RetryTransport` and `AsyncRetryTransport`, for applications that mount their own transports."""
 
 import threading
 from contextlib import suppress
@@ -18,13 +18,13 @@ for _name in ("httpx", "httpx2"):
 if not _MODULES:
     raise ImportError("RetryTransport and AsyncRetryTransport need httpx or httpx2", name="httpx")
 
-from .sender import AsyncHttpxSender, HttpxSender, SyncHttpxSender  # noqa: E402  # It needs one.
+from .sender import AsyncHttpxSender, HttpxSender, SyncHttpxSender  # noqa: E402  # Needs httpx.
 
 SenderT = TypeVar("SenderT", bound=HttpxSender)
 
 
 def _base(name: str) -> Any:
-    """One class serves both libraries, so it derives from the base class of each."""
+    """Return a class that derives from the class `name` of each of httpx and httpx2 installed."""
     return type(name, tuple(dict.fromkeys(getattr(module, name) for module in _MODULES)), {})
 
 
@@ -38,10 +38,11 @@ def _install_hooks() -> None:
 
 
 class _Wrapper:
-    """From where a transport sits, it sees neither the client's auth, its jar nor `stream=`.
+    """The common part of the two retrying transports.
 
-    Our names are long so as to leave the plain ones to subclasses. `_transport` is the exception:
-    it is how wrappers show what they wrap, to our observing hooks among others.
+    A transport sees neither the client's auth, its cookies nor `stream=`. Attribute names are long
+    so as to leave the plain ones to subclasses. `_transport` is the exception: wrappers commonly
+    use that name for what they wrap, and our observing hooks look for it.
     """
 
     #: A transport can be used again after it was closed, so this is a count and not a state.
@@ -60,6 +61,7 @@ class _Wrapper:
     def _errenvelope_sender(
         self, kind: type[SenderT], request: Any, /, *args: Any, **kwargs: Any
     ) -> SenderT:
+        """Return a sender of class `kind` for the request. Make the default transport if needed."""
         # Only a request tells which library the client is from.
         module = next((each for each in _MODULES if isinstance(request, each.Request)), _MODULES[0])
         if self._transport is None:
@@ -71,7 +73,7 @@ class _Wrapper:
             client_named(module.__name__),
             request,
             transport,
-            # It is looked up late, since its hook may have yet to be put back after a mock.
+            # Look the method up on each send: our hook on it may be reinstalled after a mock.
             send_copy=lambda copy: getattr(transport, self._errenvelope_method)(
                 copy, *args, **kwargs
             ),

@@ -1,1 +1,1 @@
-"""requests."""
+"""Observes and retries the calls of requests."""

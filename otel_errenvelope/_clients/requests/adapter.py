@@ -1,4 +1,4 @@
-"""For those who mount their own adapters."""
+"""`RetryAdapter`, for applications that mount their own adapters."""
 
 from functools import partial
 from typing import Any, cast
@@ -15,7 +15,7 @@ from .sender import AdapterSender, note_closing
 
 
 class RetryAdapter(HTTPAdapter):
-    """An `HTTPAdapter` that retries. Further keywords, such as `pool_maxsize`, are its own."""
+    """An `HTTPAdapter` that retries. Other keywords, such as `pool_maxsize`, go to that class."""
 
     _errenvelope_config = RetryConfig(None, is_mounted=True)
 
@@ -56,6 +56,7 @@ class RetryAdapter(HTTPAdapter):
 
 
 def _config_with(policy: RetryPolicy | None) -> RetryConfig:
+    """Return the `RetryConfig` of a mounted adapter that has this policy."""
     return RetryConfig(policy, True, partial(keep_retry_hooks, "requests"))
 
 

@@ -1,6 +1,8 @@
 """Applies a request's auth again, so that a resend has a new nonce and a current token.
 
-requests applies auth once, as it prepares a request, and the result does not say what made it.
+requests applies auth once, as it prepares a request, and the result does not say what made it. So
+we note the auth in `Session.prepare_request`. It cannot run again after `Request.prepare()`, nor
+after a redirect that changed origin or removed `Authorization`.
 """
 
 from __future__ import annotations
@@ -19,7 +21,7 @@ from ..._retry.safety import has_keys
 Prepare = Callable[[Request], PreparedRequest]
 Auth = Callable[[PreparedRequest], PreparedRequest]
 Change = Callable[[PreparedRequest], None]
-#: Takes a resend, the idempotency keys that it has to keep, and what updates its cookies.
+#: Signs a resend, given the idempotency keys to keep and a function that updates its cookies.
 RenewAuth = Callable[[PreparedRequest, Mapping[str, str], Change], None]
 
 # These are not kept on the request, which is pickled along with its response.
@@ -27,7 +29,7 @@ _signers: WeakKeyDictionary[PreparedRequest, Signer] = WeakKeyDictionary()
 
 
 def copy_of(request: PreparedRequest) -> PreparedRequest:
-    """Unlike `request.copy()`, this keeps the class and any attributes that the caller added."""
+    """Return a copy with its own headers. Unlike `copy()`, keep the class and added attributes."""
     duplicate = object.__new__(type(request))
     vars(duplicate).update(vars(request))
     duplicate.headers = request.headers.copy()
@@ -35,6 +37,7 @@ def copy_of(request: PreparedRequest) -> PreparedRequest:
 
 
 def with_own_hooks(request: PreparedRequest) -> PreparedRequest:
+    """Return a copy of the request that has its own headers and its own lists of hooks."""
     duplicate = copy_of(request)
     duplicate.hooks = {
         event: [listed] if callable(listed) else list(listed or ())
@@ -44,23 +47,25 @@ def with_own_hooks(request: PreparedRequest) -> PreparedRequest:
 
 
 class Signer:
-    """Takes the place of an auth while a request is prepared, and notes what that changes."""
+    """Wraps an auth while a request is prepared, so that it can sign that request's resends."""
 
     def __init__(self, auth: Auth) -> None:
         self._auth = auth
 
     def __call__(self, request: PreparedRequest) -> PreparedRequest:
+        """Keep a copy of the unsigned request, and then apply the auth."""
         self._unsigned = with_own_hooks(request)
         self._rewinder = BodyRewinder([request.body])
         return self._auth(request)
 
     def note_result(self, prepared: PreparedRequest) -> None:
+        """Keep a copy of the signed request, to tell the caller's later changes from the auth's."""
         self._signed = copy_of(prepared)
 
     def sign_again(
         self, resend: PreparedRequest, keys: Mapping[str, str], update_cookies: Change
     ) -> None:
-        """Renew what the auth made. What the caller has changed since then stays as it is.
+        """Run the auth again and update `resend`, except where the caller has since changed it.
 
         If the auth replaces an idempotency key, the request is left as it was first signed.
         """
@@ -91,7 +96,7 @@ class Signer:
     def authorize_again(
         self, resend: PreparedRequest, keys: Mapping[str, str], update_cookies: Change
     ) -> None:
-        """For a later hop: sign its headers again, if it is still authorized and at home."""
+        """Sign a later hop again, if it has `Authorization` and the first request's origin."""
         is_same_origin = _url.is_same_origin(resend.url or "", self._signed.url or "")
         if not is_same_origin or "Authorization" not in resend.headers:
             return
@@ -109,10 +114,12 @@ class Signer:
 
 
 def signer_of(request: PreparedRequest) -> Signer | None:
+    """Return the `Signer` that was noted when the request was prepared, or None."""
     return _signers.get(request)
 
 
 def prepare_with_signer(prepare: Prepare, session: Session, request: Request) -> PreparedRequest:
+    """Return `prepare(request)`, and remember its auth for resends, unless that is basic auth."""
     auth = session.auth if request.auth is None else request.auth
     if not callable(auth) or type(auth) is HTTPBasicAuth:
         return prepare(request)

@@ -1,7 +1,8 @@
-"""Observes requests. `dispatch_hook` gets each hop's response inside the stock span, whatever the
-adapter, and `HTTPAdapter.send` each request that really goes out.
+"""Observes requests, through `dispatch_hook` and `HTTPAdapter.send`.
 
-Only `_content` and `_content_consumed` tell whether a body has been read, without reading it:
+The first gets each hop's response inside the stock span, with any adapter. The second gets each
+request that really goes out. Only `_content` and `_content_consumed` show whether a body has been
+read, without reading it:
 https://github.com/psf/requests/blob/main/src/requests/models.py
 """
 
@@ -67,7 +68,7 @@ class RequestsClient(file_reads.FileLikeClient[Response]):
 
     @cached_property
     def send_hook(self) -> Patch:
-        """Retries need this one too, to see what somebody's adapter really sends."""
+        """The patch on `HTTPAdapter.send`. Retries use it to see what a custom adapter sends."""
         return Patch(requests.adapters, "HTTPAdapter.send", self._wrap_send)
 
     def exclusion_hooks(self) -> list[Patch]:
@@ -91,11 +92,11 @@ class RequestsClient(file_reads.FileLikeClient[Response]):
         return partial(_pairs_of, request.headers)
 
     def request_of(self, response: Response) -> Request:
-        """Custom adapters and tests build responses without one."""
+        """Return the response's request, or a stand-in: adapters and tests may leave it out."""
         return response.request or PlainRequest(None, response.url or "")
 
     def carriers(self, response: Response) -> tuple[object, ...]:
-        """Adapters and SDKs put one `raw` into several responses."""
+        """Return the response and its `raw`, which adapters and SDKs put into other responses."""
         return response, response.raw
 
     def peek(self, response: Response, limit: int, seconds: float) -> Body:
@@ -131,7 +132,10 @@ class RequestsClient(file_reads.FileLikeClient[Response]):
         requests.get(url)
 
     def _wrap_send(self, send: Function) -> Function:
-        """The response is reported later, once the application's hooks have had their say."""
+        """Wrap `HTTPAdapter.send` to count each request, and to record a transport failure.
+
+        A response is recorded later, in `dispatch_hook`, after the application's hooks have run.
+        """
 
         def hook(
             adapter: HTTPAdapter, request: PreparedRequest, *args: object, **kwargs: object
@@ -149,11 +153,13 @@ class RequestsClient(file_reads.FileLikeClient[Response]):
         return hook
 
     def _wrap_to_exclude(self, send: Function) -> Function:
+        """Wrap an adapter's `send` so that no lower library traces an excluded request."""
+
         def hook(
             adapter: BaseAdapter, request: PreparedRequest, *args: object, **kwargs: object
         ) -> object:
-            # Beneath a stock span it is not enabled. So the stock instrumentor, if it is on, has
-            # passed this request over, perhaps because of an exclusion that was given in code.
+            # A stock span disables HTTP instrumentation beneath it. So if that is still enabled,
+            # the stock instrumentor skipped this request, perhaps for an exclusion given in code.
             if is_http_instrumentation_enabled() and (
                 stock.is_on(self.library) or stock.is_excluded(self.library, request)
             ):
@@ -164,6 +170,8 @@ class RequestsClient(file_reads.FileLikeClient[Response]):
         return hook
 
     def _wrap_dispatch_hook(self, dispatch: Function) -> Function:
+        """Wrap `dispatch_hook` to record the response that the application's hooks leave."""
+
         def dispatch_hook(
             key: str, hooks: object, hook_data: object, *args: object, **kwargs: object
         ) -> object:
@@ -193,19 +201,20 @@ class RequestsClient(file_reads.FileLikeClient[Response]):
         return dispatch_hook
 
     def _count_unseen(self, response: object) -> None:
-        """For an adapter that has answered without `HTTPAdapter.send`."""
+        """Count the response of an adapter that has answered without `HTTPAdapter.send`."""
         if isinstance(response, Response) and isinstance(response.status_code, int):
             view = ResponseView(response.status_code, _pairs_of(response.headers))
             Relay(self, self.request_of(response)).count(view)
 
     def _report(self, response: object, timing: ReadTiming) -> Listener | None:
+        """Record a response if it may be an error. Return the listener on its body, if any."""
         if not isinstance(response, Response) or not isinstance(response.status_code, int):
             return None  # It is a mock.
         request = self.request_of(response)
         call = Relay(self, request)
         call.is_counted = True  # That was done before the hooks ran.
         if 300 <= response.status_code < 400 and response.is_redirect:
-            # The hooks are the one thing that the next hop shares with its original.
+            # The next hop is known by its `hooks`, the only object that it shares with this one.
             hooks = getattr(request, "hooks", None)
             call.redirected(lambda hop: getattr(hop, "hooks", None) is hooks)
             return None
@@ -220,6 +229,8 @@ class RequestsClient(file_reads.FileLikeClient[Response]):
         return recorder.tracked.listener
 
     def _wrap_iter_content(self, iter_content: Function) -> Function:
+        """Wrap `iter_content` to report its chunks to the listener, or a body that breaks off."""
+
         def hook(response: Response, *args: object, **kwargs: object) -> Iterator[object]:
             chunks: Iterator[object] = iter_content(response, *args, **kwargs)
             reads: file_reads.Reads | None = getattr(response, file_reads.READS, None)
@@ -231,14 +242,14 @@ class RequestsClient(file_reads.FileLikeClient[Response]):
         return hook
 
     def _report_broken(self, response: Response, exception: BaseException) -> None:
-        """Record a 2xx whose body broke off. A streamed one has kept the call, for its span."""
+        """Record a 2xx whose body broke off. A streamed one has its span in its `CALL`."""
         if response.status_code in _SUCCESSES:
             call = vars(response).pop(CALL, None) or Relay(self, self.request_of(response))
             call.broken_off(response, exception)
 
 
 class _CallWithRetry(Call[Response]):
-    """A call through an adapter with urllib3's `Retry`, which hides what it acts on."""
+    """A call through an adapter with urllib3's `Retry`, which hides the failures it retries."""
 
     sees_all_beneath = False
 
@@ -254,7 +265,7 @@ class _CallWithRetry(Call[Response]):
 
 
 class _PatchEveryAdapter(Patch):
-    """A hook on the `send` of every class of adapter, since one need not call its parent's."""
+    """Hooks the `send` of every adapter class, since a subclass need not call its parent's."""
 
     def __init__(self, make_hook: Callable[[Function], Function]) -> None:
         super().__init__(requests, "Session.mount", self._wrap_mount)
@@ -274,11 +285,14 @@ class _PatchEveryAdapter(Patch):
             Patch(cls, "send", self._make_send_hook).remove()
 
     def _hook_class(self, cls: type) -> None:
+        """Hook the `send` of one adapter class, unless that was done before."""
         if cls not in self._hooked_classes and callable(getattr(cls, "send", None)):
             self._hooked_classes.add(cls)
             Patch(cls, "send", self._make_send_hook).install()
 
     def _wrap_mount(self, mount: Function) -> Function:
+        """Wrap `Session.mount` to hook adapter classes that are defined after `install()`."""
+
         def hook(
             session: object, prefix: str, adapter: object, *args: object, **kwargs: object
         ) -> object:
@@ -289,7 +303,7 @@ class _PatchEveryAdapter(Patch):
 
 
 def _count(call: Call[Response], response: Response) -> bool:
-    """Count what `HTTPAdapter.send` has returned, and tell whether it is a plain success."""
+    """Count the response of `HTTPAdapter.send`. Return True if it needs no further look."""
     try:
         status, pairs = response.status_code, _pairs_of(response.headers)
     except AttributeError:
@@ -303,17 +317,21 @@ def _count(call: Call[Response], response: Response) -> bool:
 
 
 def _is_from_request_body(exception: BaseException) -> bool:
-    """When a download is piped into an upload, urllib3 takes the first's failure for its own."""
+    """Return True if the failure is that of a download which is being piped into this upload.
+
+    urllib3 reports that as a failure of the upload's own connection.
+    """
     aborted = (each for each in causes(exception) if isinstance(each, ProtocolError))
     return any(isinstance(arg, requests.RequestException) for each in aborted for arg in each.args)
 
 
 def _is_used_up(response: Response) -> bool:
+    """Return True if the response's body has already been read or iterated over."""
     return bool(vars(response).get("_content_consumed"))
 
 
 def _pairs_of(headers: Headers | None) -> HeaderPairs:
-    """`items()` would look each name up again, and every response is asked for these.
+    """Return the headers as pairs. This runs for every response, and `items()` is slower.
 
     https://github.com/psf/requests/blob/main/src/requests/structures.py
     """

@@ -52,6 +52,8 @@ _last_use: ContextVar[tuple[ref[Session], ref[object]] | None] = ContextVar(
 
 
 class SessionRetries:
+    """requests' `RetrySupport`: the hooks that retry a session's calls and watch what they send."""
+
     def __init__(self, client: Client[Response], adapter_hook: Patch) -> None:
         self._client = client
         self._send = _PatchAboveStock(requests, "Session.send", self._wrap_send)
@@ -72,18 +74,20 @@ class SessionRetries:
         return self._hooks
 
     def adopt(self, session: object) -> None:
-        """Every session goes through the methods of its class."""
+        """Do nothing, since every session goes through the hooked methods of its class."""
 
     def _wrap_send(self, send: Function) -> Function:
+        """Wrap `Session.send` to retry the request, if retries apply to its session and URL."""
+
         def hook(
             session: Session, request: PreparedRequest, *args: object, **options: object
         ) -> object:
             is_prepared = isinstance(request, PreparedRequest) and request.headers is not None
             config = config_for(session, request.url) if is_prepared else None
             outer = _current.get()
-            # Somebody's wrapper of `send` may have this hook both above it and beneath it.
+            # This hook may run twice, above and beneath another library's wrapper of `send`.
             is_nested = outer is not None and outer.is_sending(session, request)
-            # requests passes only keywords. We could not tell what else means, such as `stream`.
+            # requests passes only keywords. A positional argument might be anything, even `stream`.
             if config is None or is_nested or args:
                 return send(session, request, *args, **options)
             is_hooked = self._get_adapter.is_hook(getattr(session.get_adapter, "__func__", None))
@@ -97,16 +101,18 @@ class SessionRetries:
         return hook
 
     def _wrap_get_adapter(self, get_adapter: Function) -> Function:
+        """Wrap `Session.get_adapter` to return an `_AdapterProxy` where the call is retried."""
+
         def hook(session: Session, *args: object, **kwargs: object) -> object:
             adapter, sender = get_adapter(session, *args, **kwargs), _current.get()
             if hasattr(type(adapter), ADAPTER_CONFIG):
                 _last_use.set((ref(session), ref(adapter)))
             if sender is not None and sender.awaits_adapter and sender.session is session:
                 return _AdapterProxy(adapter, sender.send_through)
-            # A subclass may send through the adapter by itself. The setting must not show to those
-            # who merely ask for one.
+            # A subclass may call the adapter itself, so `with_retries()` proxies it. The `retry`
+            # setting does not, since code that only inspects an adapter must get the real one.
             if (config := asked_by_code(session)) is not None:
-                self._send.put_back()  # Or a mock of `send` has ended, and taken our hook with it.
+                self._send.put_back()  # A mock of `send` that ended may have removed our hook.
                 retry = partial(_retry_at_adapter, self._client, session, config, None)
                 return _AdapterProxy(adapter, retry)
             return adapter
@@ -115,13 +121,22 @@ class SessionRetries:
 
 
 def session_using(adapter: object) -> Session | None:
-    """Sessions may share a `RetryAdapter`, and each closes it. Only the caller's ends a wait."""
+    """Return the session that last chose this `RetryAdapter` in this context, or None.
+
+    Sessions may share an adapter, and only closing the caller's own should end a wait. If the
+    adapter is inside another, the session is unknown, and closing any of them ends it.
+    """
     use = _last_use.get()
     return use[0]() if use is not None and use[1]() is adapter else None
 
 
 class _SessionSender(AdapterSender):
-    """One call of `Session.send`. Each hop of a redirect chain is another."""
+    """Makes the attempts for one call of `Session.send`. Each hop of a redirect has its own.
+
+    A wrapper of `Session.send` that was there before ours runs with each attempt, as does the stock
+    `response_hook`. If the wrapper raises or returns another response, the call ends. So it does if
+    the hook raises, unless the exception carries the response.
+    """
 
     session: Session
     #: Set from the start of an attempt until it has come to the adapter.
@@ -152,13 +167,16 @@ class _SessionSender(AdapterSender):
 
     @property
     def awaits_adapter(self) -> bool:
+        """True from the start of an attempt until it reaches the adapter."""
         return self._waiting is not None
 
     def is_sending(self, session: Session, request: PreparedRequest) -> bool:
+        """Return True if `request` is the copy that this sender is passing through `session`."""
         # A `_SessionProxy` equals its session.
         return session == self.session and request.hooks is self._hooks
 
     def make_attempt(self, attempt: Attempt[Response], send_and_decide: Callable[[], None]) -> None:
+        """Enter the real `Session.send` with the copy, and keep its result if that is final."""
         self._waiting, self._hooks = (attempt, send_and_decide), self.copy.hooks
         self.seconds_loading = 0.0
         token = _current.set(self)
@@ -183,13 +201,16 @@ class _SessionSender(AdapterSender):
     def send_through(
         self, adapter: BaseAdapter, request: PreparedRequest, options: Options
     ) -> Response:
-        """Make the attempt, from inside `Session.send`."""
+        """Send the attempt through `adapter`, from inside `Session.send`, and let the loop decide.
+
+        If there is to be a retry, the request's response hooks are removed so that they do not run.
+        """
         send = partial(cast("Function", adapter.send), **options)
         if self._waiting is None or request.hooks is not self._hooks:
             return cast("Response", send(request))
         (attempt, send_and_decide), self._waiting = self._waiting, None
         self.copy = request
-        # `Session.send` holds these, and runs them next.
+        # `Session.send` already has this dict, and runs its hooks next.
         hooks = cast("dict[str, list[object]]", request.hooks)
         is_streamed = bool(options.get("stream"))
         self.use_adapter(adapter, send, is_plain=_is_plain(adapter), is_streamed=is_streamed)
@@ -203,7 +224,7 @@ class _SessionSender(AdapterSender):
             return cast("Response", attempt.response)
         response = attempt.result()
         if response.status_code == 401 and getattr(response, "connection", None) is adapter:
-            # Auth handlers answer a challenge through this.
+            # Auth handlers answer a challenge through `connection.send`, so retry that too.
             answer = partial(
                 _retry_at_adapter, self.client, self.session, self._config, self._signer
             )
@@ -218,10 +239,11 @@ class _SessionSender(AdapterSender):
         return run_hooks("response", self.request.hooks, attempt.result(), **self._options)
 
     def _only_reports_failure(self, exception: Exception, attempt: Attempt[Response]) -> bool:
-        """A stock `response_hook` may call `raise_for_status()`.
+        """Return True if an exception of `Session.send` merely restates the attempt's failure.
 
-        So may somebody's wrapper of `Session.send`, but it may first have fallen back on another
-        request, which it would make again with each attempt.
+        That is the attempt's own exception, or one from `raise_for_status()` in a stock
+        `response_hook`. A custom wrapper of `Session.send` does not count: it may first have fallen
+        back on another request, which it would repeat with each attempt.
         """
         if exception is attempt.exception:
             return True
@@ -240,7 +262,7 @@ def _retry_at_adapter(
     request: PreparedRequest,
     options: Options,
 ) -> Response:
-    """For a request that is handed to an adapter without passing through our `send`."""
+    """Send a request through `adapter` with retries, when it has bypassed `Session.send`."""
     sender = AdapterSender(client, request, session, session.cookies, _reauthorizer_of(signer))
     send: Callable[[PreparedRequest], Response] = partial(cast("Function", adapter.send), **options)
     is_plain, is_streamed = _is_plain(adapter), bool(options.get("stream"))
@@ -250,15 +272,17 @@ def _retry_at_adapter(
 
 
 def _is_plain(adapter: BaseAdapter) -> bool:
+    """Return True for an unmodified `HTTPAdapter`, which sends the request and nothing else."""
     return adapter.__class__ is HTTPAdapter and "send" not in vars(adapter)
 
 
 def _reauthorizer_of(signer: auth.Signer | None) -> auth.RenewAuth | None:
+    """Return the signer's method for signing a later hop again, or None without a signer."""
     return None if signer is None else signer.authorize_again
 
 
 class _AdapterProxy(PROXY):  # type: ignore[misc]
-    """The adapter itself, in every way but sending."""
+    """A proxy for an adapter, whose `send` calls the given function instead."""
 
     def __init__(self, adapter: BaseAdapter, send: _SendThrough) -> None:
         super().__init__(adapter)
@@ -272,30 +296,32 @@ class _AdapterProxy(PROXY):  # type: ignore[misc]
 
 
 class _SessionProxy(PROXY):  # type: ignore[misc]
-    """What `Session.send` gets for a session whose `get_adapter` is overridden or mocked.
+    """The `self` that `Session.send` gets if the session's `get_adapter` is overridden or mocked.
 
     An override need not call the method that we hook, and its class is not ours to change.
     """
 
     def get_adapter(self, *args: object, **kwargs: object) -> object:
+        """Return the session's adapter, in an `_AdapterProxy` if an attempt is waiting for one."""
         adapter, sender = self.__wrapped__.get_adapter(*args, **kwargs), _current.get()
         if sender is None or not sender.awaits_adapter:
             return adapter
-        is_proxy = type(adapter) is _AdapterProxy  # The override did call it.
+        is_proxy = type(adapter) is _AdapterProxy  # The override called our hook.
         return _AdapterProxy(adapter.__wrapped__ if is_proxy else adapter, sender.send_through)
 
 
 class _PatchAboveStock(Patch):
-    """A hook on `Session.send`, where the stock instrumentor takes its wrapper to be the top one.
+    """A patch on `Session.send` that stays above the stock wrapper, so each attempt gets a span.
 
-    If it ends up beneath that wrapper all the same, retries still work, within one stock span.
+    The stock instrumentor assumes that its own wrapper is the top one. If our hook ends up beneath
+    it all the same, retries still work, within one stock span.
     """
 
     _is_wanted = False
     _is_aside = False
 
     def put_back(self) -> None:
-        """Not while another thread is making room for the stock wrapper."""
+        """Install the hook again, unless another thread is making room for the stock wrapper."""
         if not self._is_aside:
             self.install()
 
@@ -308,6 +334,8 @@ class _PatchAboveStock(Patch):
         super().remove()
 
     def wrap_instrument(self, instrument: Function) -> Function:
+        """Wrap `BaseInstrumentor.instrument` to remove our hook first and reinstall it on top."""
+
         def hook(*arguments: object, **options: object) -> object:
             if not self._is_wanted:
                 return instrument(*arguments, **options)
@@ -322,7 +350,7 @@ class _PatchAboveStock(Patch):
         return hook
 
     def _hook_around(self, original: Function) -> Function:
-        """What the stock instrumentor leaves when it unwraps this is a hook of ours too."""
+        """Return the hook, set up so that the stock `uninstrument()` leaves a hook of ours too."""
         hook = super()._hook_around(original)
         if hasattr(original, _STOCK_FLAG):
             untraced = inspect.unwrap(original, stop=lambda layer: not hasattr(layer, _STOCK_FLAG))
@@ -331,6 +359,8 @@ class _PatchAboveStock(Patch):
 
 
 def _wrap_request_url(request_url: Function) -> Function:
+    """Wrap `HTTPAdapter.request_url` to tell the attempt that a request is about to go out."""
+
     def hook(adapter: object, request: PreparedRequest, *args: object, **kwargs: object) -> object:
         _note_send(request, None)
         return request_url(adapter, request, *args, **kwargs)
@@ -339,6 +369,8 @@ def _wrap_request_url(request_url: Function) -> Function:
 
 
 def _wrap_build_response(build_response: Function) -> Function:
+    """Wrap `HTTPAdapter.build_response` to tell the attempt which status a request got."""
+
     def hook(adapter: object, req: PreparedRequest, *args: object, **kwargs: object) -> object:
         response = build_response(adapter, req, *args, **kwargs)
         _note_send(req, getattr(response, "status_code", None))
@@ -349,11 +381,14 @@ def _wrap_build_response(build_response: Function) -> Function:
 
 @Guard("watching what an attempt sends")
 def _note_send(request: PreparedRequest, status: int | None) -> None:
+    """Tell the enclosing attempt, if any, of a send that may have bypassed `HTTPAdapter.send`."""
     if (attempt := enclosing_attempt(request)) is not None:
         attempt.note_unhooked_send("requests", request, status)
 
 
 def _wrap_prepare_request(prepare_request: Function) -> Function:
+    """Wrap `Session.prepare_request` to remember the auth of a request that may be retried."""
+
     def hook(session: Session, request: Request, *args: object, **kwargs: object) -> object:
         if (request.auth or session.auth) is None or config_for(session, request.url) is None:
             return prepare_request(session, request, *args, **kwargs)
@@ -364,6 +399,8 @@ def _wrap_prepare_request(prepare_request: Function) -> Function:
 
 
 def _wrap_close(close: Function) -> Function:
+    """Wrap `Session.close` to count the closing, which ends the waits of the session's calls."""
+
     def hook(session: Session, *args: object, **kwargs: object) -> object:
         note_closing(session)
         return close(session, *args, **kwargs)

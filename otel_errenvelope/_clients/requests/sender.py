@@ -26,10 +26,13 @@ _CLOSINGS = "_errenvelope_closings"
 
 
 def note_closing(owner: object) -> None:
+    """Count a closing of a session or adapter, so that its waiting calls stop."""
     vars(owner)[_CLOSINGS] = vars(owner).get(_CLOSINGS, 0) + 1
 
 
 class AdapterSender(SyncSender[Response]):
+    """The `Sender` for requests. `use_adapter` has to be called before it sends."""
+
     request: PreparedRequest
     #: The request that is sent next, or was sent last.
     copy: PreparedRequest
@@ -64,6 +67,7 @@ class AdapterSender(SyncSender[Response]):
         is_plain: bool,
         is_streamed: bool,
     ) -> None:
+        """Set the adapter, and the function that sends a copy through it."""
         self._adapter, self._send = adapter, send
         self.is_plain, self.is_streamed = is_plain, is_streamed
 
@@ -85,7 +89,7 @@ class AdapterSender(SyncSender[Response]):
         self._update_cookies(self.copy)
 
     def copy_with(self, key: Mapping[str, str]) -> Request:
-        # What comes after the adapter, such as a redirect, is not to have a key that we added.
+        # Add the key to a further copy, so that a redirect built from `copy` does not get it.
         self._sent = copy_of(self.copy) if key else self.copy
         if key:
             self._sent.headers.update(key)
@@ -142,7 +146,7 @@ class AdapterSender(SyncSender[Response]):
         return exceptions.ConnectionError(message, request=self.request)
 
     def is_copy(self, request: Request) -> bool:
-        """The hooks are the one object that `PreparedRequest.copy()` always passes on."""
+        """Return True if `request` shares our copy's hooks, which `request.copy()` passes on."""
         return getattr(request, "hooks", None) is self._sent.hooks
 
     def vouches_for(self, attempt: Attempt[Response]) -> bool:
@@ -170,6 +174,7 @@ class AdapterSender(SyncSender[Response]):
         return any(self._acts_on(retry, failure) for retry in retries if isinstance(retry, Retry))
 
     def _acts_on(self, retry: Retry, failure: Response | Exception) -> bool:
+        """Return True if urllib3's `retry` is set up to retry this response or exception."""
         if not isinstance(failure, Exception):
             has_wait = bool(failure.headers.get("Retry-After"))
             is_retry = retry.is_retry(self.method, failure.status_code, has_wait)
@@ -187,6 +192,7 @@ class AdapterSender(SyncSender[Response]):
         return is_allowed and _allows(retry.total, retry.read)
 
     def _take_cookies(self, response: Response) -> None:
+        """Put the cookies of a response that is being discarded into the jar."""
         if "Set-Cookie" not in response.headers:
             return
         if self._jar is None:
@@ -197,6 +203,7 @@ class AdapterSender(SyncSender[Response]):
         self._cookie_changes.note(list_of("Set-Cookie") if list_of else ())
 
     def _update_cookies(self, request: PreparedRequest) -> None:
+        """Update the request's `Cookie` header with the cookies that failed attempts set."""
         if self._cookie_changes and self._jar is not None:
             bare = copy_of(request)
             bare.headers.pop("Cookie", None)  # With one, the jar would add nothing.
@@ -206,5 +213,5 @@ class AdapterSender(SyncSender[Response]):
 
 
 def _allows(*counts: int | bool | None) -> bool:
-    """To urllib3, `None` is no limit."""
+    """Return True if each of a `Retry`'s counts permits a retry. None means no limit."""
     return all(count is None or count > 0 for count in counts)
