@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 from .._guard import Guard
 from .._model import (
@@ -246,7 +245,7 @@ def _judge(
         refined = hooks.refine(profile.hook, error, facts)
         if refined is not error:
             error, rule = refined, f"profile {profile.name}: hook {profile.hook}"
-    refused = partial(refusals.was_refused, facts, error.category, verdict.is_from_prose)
+    refused = refusals.check_for(facts, error.category, verdict.is_from_prose)
     decoded = DecodedError(error, rule, undecoded, is_partial, arrived, refused)
     if facts.code in _KEEP_POLLING and facts.code in values_at(_OAUTH_CODE, {}, facts.document):
         decoded = decoded._replace(is_device_poll=True)

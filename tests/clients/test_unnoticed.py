@@ -8,6 +8,7 @@ import weakref
 
 import pytest
 
+from otel_errenvelope import error_of
 from tests.support.callers import only
 from tests.support.clients import resolved
 from tests.support.server import Raw, Reply, chunk, failure, head
@@ -15,6 +16,7 @@ from tests.support.server import Raw, Reply, chunk, failure, head
 pytestmark = pytest.mark.usefixtures("patience")
 
 EVENTS = head(200, {"Content-Type": "text/event-stream", "Transfer-Encoding": "chunked"})
+MARKERS = []
 
 
 class Upload(bytearray):
@@ -57,6 +59,24 @@ async def test_a_closed_response_keeps_no_upload(caller, server, telemetry, is_o
     del upload
     gc.collect()
     assert alive() is None
+
+
+def remember(error, headers, document):
+    """A profile's hook, which puts an object that can be weakly referenced into the parsed body."""
+    document["marker"] = marker = Upload()
+    MARKERS.append(weakref.ref(marker))
+
+
+async def test_a_response_keeps_no_parsed_body(http, server, telemetry, tmp_path):
+    """A long list of validation errors takes several times the memory of its text."""
+    hook = f"{__name__}:remember"
+    (tmp_path / "acme.toml").write_text(f'format = 1\nhosts = "{server.host}"\nhook = "{hook}"')
+    telemetry.instrument(profiles=tmp_path)
+    server.script(failure(422))
+    response = await http.request("GET", server.url)
+    gc.collect()
+    assert MARKERS.pop()() is None
+    assert error_of(response).code == "some_code"
 
 
 @only("urllib")

@@ -5,9 +5,11 @@ A refusal is enough for the retry loop to resend a write, so in any doubt the an
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from string import digits
 
-from ..._model import Category
+from ..._model import Category, never
 from ..._profiles.locations import Location, values_at
 from ..._profiles.schema import Profile
 from ..fields.envelope import Facts, plain_key
@@ -27,17 +29,19 @@ _MAX_FIELDS = 64
 _LONGEST_REFUSAL = 8192
 
 
-def was_refused(facts: Facts, category: Category, is_from_prose: bool) -> bool:
-    """Return True if the error is a 429 or a throttle, and its body shows no work done.
+def check_for(facts: Facts, category: Category, is_from_prose: bool) -> Callable[[], bool]:
+    """Return a function that says whether the error is a 429 or a throttle that shows no work done.
 
-    `is_from_prose` says that `category` rests only on the message.
+    `is_from_prose` says that `category` rests only on the message. The function lives as long as
+    the response, so it keeps the parsed body only if it needs that.
     """
-    # A message can report a limit that was met halfway, so it counts only with a 403 or a 429.
-    is_throttle = category is Category.RATE_LIMIT and (
-        facts.http_status == 403 or not is_from_prose
-    )
     # A 429 is a refusal whether the cause is a rate, an unpaid bill or the vendor's own load.
-    return (facts.status == 429 or is_throttle) and not _shows_work(facts.document)
+    # A message can report a limit that was met halfway, so it counts only with a 403 or a 429.
+    if facts.status == 429 or (
+        category is Category.RATE_LIMIT and (facts.http_status == 403 or not is_from_prose)
+    ):
+        return partial(_shows_no_work, facts.document)
+    return never
 
 
 def has_envelope(facts: Facts, profile: Profile) -> bool:
@@ -60,14 +64,16 @@ def is_too_long(headers: dict[str, str], limit: int) -> bool:
     return limit >= _LONGEST_REFUSAL and "json" in headers.get("content-type", "")
 
 
-def _shows_work(document: object) -> bool:
-    """Return True if a body shows that part of the request ran.
+def _shows_no_work(document: object) -> bool:
+    """Return False if a body shows that part of the request ran.
 
     The signs are a count such as `updated`, a list of outcomes, and GraphQL's `data` or `path`.
     """
     if isinstance(document, list):  # one outcome for each part of a batch, or just the errors
-        return any(map(_is_a_success, document[:_MAX_FIELDS]))
-    return isinstance(document, dict) and (_reports_work(document, 1) or _began_graphql(document))
+        return not any(map(_is_a_success, document[:_MAX_FIELDS]))
+    if isinstance(document, dict):
+        return not (_reports_work(document, 1) or _began_graphql(document))
+    return True
 
 
 def _reports_work(report: dict[str, object], depth: int) -> bool:
