@@ -187,7 +187,8 @@ class Call(Generic[ResponseT]):
             or active.settings.registry.origin(url).find_hint(url)
         ):
             return False
-        self.status, self.is_counted = status, True
+        self.status = status
+        self.is_counted = True
         if self.own_span() is not None:
             active.recorder.traffic.count(url, status, pairs, None)
         return True

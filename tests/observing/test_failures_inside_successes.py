@@ -1,8 +1,12 @@
 """Failures inside a 2xx, and the successes that must not be touched."""
 
 import asyncio
+import contextvars
+import sys
 
 import pytest
+import requests
+from opentelemetry.instrumentation.requests import RequestsInstrumentor
 from opentelemetry.trace import StatusCode
 
 from otel_errenvelope import error_of
@@ -45,6 +49,32 @@ async def test_only_marked_routes(http, server, telemetry, vendor, call, body, c
     assert (response.content if body is S3 else response.json()) == body
     assert getattr(error_of(response), "code", None) == code
     assert code or ours(span) == {}
+
+
+def test_an_adapter_that_pins_the_address_of_a_host(server, telemetry, monkeypatch):
+    """Guards against SSRF send to the address that they checked, and then restore the URL."""
+
+    class Pinning(requests.adapters.HTTPAdapter):
+        def send(self, request, **options):
+            url, request.url = request.url, server.url + request.path_url
+            try:
+                return super().send(request, **options)
+            finally:
+                request.url = url
+
+    # Only without urllib3's instrumentor does requests' own hook count the call.
+    monkeypatch.delitem(sys.modules, "opentelemetry.instrumentation.urllib3", raising=False)
+    telemetry.instrument_ours_alone()
+    RequestsInstrumentor().instrument(**telemetry.providers)
+    server.script(Reply(200, SLACK))
+    try:
+        with requests.Session() as session:
+            session.mount("https://", Pinning())
+            session.trust_env = False
+            contextvars.Context().run(session.get, "https://slack.com/api/auth.test")
+    finally:
+        RequestsInstrumentor().uninstrument()
+    assert telemetry.span().attributes["error.code"] == "not_authed"
 
 
 async def test_a_success_that_the_caller_streams_is_not_read(http, server, telemetry):

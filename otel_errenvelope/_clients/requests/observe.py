@@ -50,10 +50,11 @@ _FAILURES = {
     exceptions.ContentDecodingError: socket_errors.GARBLED,
 }
 _SUCCESSES = range(200, 300)
+_REDIRECTS = range(300, 400)
 
-# Whether `HTTPAdapter.send` got a plain success. It is None if that has not returned since
-# `dispatch_hook` last ran.
-_was_plain: ContextVar[bool | None] = ContextVar("otel_errenvelope_was_plain", default=None)
+# The URL from which `HTTPAdapter.send` got a plain success, or "" for any other response. It is
+# None if that has not returned since `dispatch_hook` last ran.
+_plain_url: ContextVar[object] = ContextVar("otel_errenvelope_plain_url", default=None)
 
 
 class RequestsClient(file_reads.FileLikeClient[Response]):
@@ -147,7 +148,7 @@ class RequestsClient(file_reads.FileLikeClient[Response]):
                 call = observe(self, request)
             with call:
                 response = send(adapter, request, *args, **kwargs)
-                _was_plain.set(_count(call, response))
+                _plain_url.set(_count(call, response))
             return response
 
         return hook
@@ -175,7 +176,7 @@ class RequestsClient(file_reads.FileLikeClient[Response]):
         def dispatch_hook(
             key: str, hooks: object, hook_data: object, *args: object, **kwargs: object
         ) -> object:
-            if (was_plain := _was_plain.get()) is None:
+            if (plain_url := _plain_url.get()) is None:
                 self._count_unseen(hook_data)
             # The application's hooks go first: an auth handler may replace a 401 with a success.
             try:
@@ -191,10 +192,10 @@ class RequestsClient(file_reads.FileLikeClient[Response]):
                     listener.close()
                 raise
             finally:
-                _was_plain.set(None)
+                _plain_url.set(None)
             if kwargs.get("stream"):
                 self._report(response, ReadTiming.IF_EVER)
-            elif not was_plain or getattr(response, "status_code", None) not in _SUCCESSES:
+            elif not plain_url or not _is_success_from(plain_url, response):
                 self._report(response, ReadTiming.IN_SPAN)
             return response
 
@@ -213,7 +214,7 @@ class RequestsClient(file_reads.FileLikeClient[Response]):
         request = self.request_of(response)
         call = Relay(self, request)
         call.is_counted = True  # That was done before the hooks ran.
-        if 300 <= response.status_code < 400 and response.is_redirect:
+        if response.status_code in _REDIRECTS and response.is_redirect:
             # The next hop is known by its `hooks`, the only object that it shares with this one.
             hooks = getattr(request, "hooks", None)
             call.redirected(lambda hop: getattr(hop, "hooks", None) is hooks)
@@ -302,18 +303,29 @@ class _PatchEveryAdapter(Patch):
         return hook
 
 
-def _count(call: Call[Response], response: Response) -> bool:
-    """Count the response of `HTTPAdapter.send`. Return True if it needs no further look."""
+def _count(call: Call[Response], response: Response) -> object:
+    """Count the response of `HTTPAdapter.send`. Return its URL if it needs no further look."""
     try:
         status, pairs = response.status_code, _pairs_of(response.headers)
     except AttributeError:
-        return False  # A test's double may return anything.
+        return ""  # A test's double may return anything.
     if call.count_if_plain(status, response.headers, pairs):
-        return True
+        return call.request.url
     if isinstance(status, int):
         call.status = status
         call.count(ResponseView(status, pairs))
-    return False
+    return ""
+
+
+def _is_success_from(url: object, response: Response) -> bool:
+    """Return True if `response` is a 2xx for `url`. An adapter or a hook may have changed either.
+
+    An adapter that pins a host's address, for one, sends to another URL and then restores it.
+    """
+    try:
+        return response.status_code in _SUCCESSES and response.request.url == url
+    except AttributeError:
+        return False
 
 
 def _is_from_request_body(exception: BaseException) -> bool:
