@@ -42,7 +42,7 @@ HARMLESS = re.compile(r"gave up on|An instrument with name .* created already")
 
 
 # httpx2 shares our code with httpx, and trio with asyncio. By default they run on these files only.
-CORE_SET = ("test_contract.py", "test_holding.py", "test_streams.py", "test_ways_in.py")
+CORE_SET = ("test_contract.py", "test_kept_spans.py", "test_streams.py", "test_ways_in.py")
 
 
 def pytest_addoption(parser):

@@ -15,8 +15,6 @@ from .config import BY_SETTING, RetryConfig
 from .retried_call import RetriedCall
 from .sender import AsyncSender, Sender, SyncSender
 
-__all__ = ["RetriedCall", "retry", "retry_async", "start"]
-
 
 def retry(call: RetriedCall[ResponseT], sender: SyncSender[ResponseT]) -> ResponseT:
     """Send attempts until one is not to be retried. Return its response, or raise its exception.

@@ -121,7 +121,7 @@ async def test_a_healthy_stream_adds_nothing(caller, on, server, telemetry, endi
     rest = [END] if ending == "end" else [server.stall]
     server.script(Raw(start() + chunk(sse(TALK) + sse("[DONE]")), *rest))
     response = await caller.open(server.url)
-    assert len(telemetry.exporter.get_finished_spans()) == 1  # It is not held.
+    assert len(telemetry.exporter.get_finished_spans()) == 1  # It is not kept open.
     if ending == "end":
         await caller.read(response)
     await caller.close(response)

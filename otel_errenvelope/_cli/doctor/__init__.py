@@ -21,8 +21,6 @@ def run(arguments: Namespace) -> Report:
     except (TypeError, ValueError) as error:
         complaints.append(f"{config_file.SECTION}: {error}. So none of the file's settings is used")
         keywords, settings = {}, _config.load({}, complaints.append)
-    for name in settings.registry.names():
-        settings.registry.get(name)  # a profile that cannot be loaded adds a complaint
     with config_file.switching_on(file.switched_on):
         result = probe.run(clients.traceable()) if packages.can_trace() else None
         findings = [

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ... import _url
 from ..._retry.attempt import CHALLENGES
-from ..._retry.loop import RetriedCall
+from ..._retry.retried_call import RetriedCall
 from ..._retry.safety import has_keys
 from .sender import HttpxSender, copy_of, replace_request, rewinder_of, update_to_match
 

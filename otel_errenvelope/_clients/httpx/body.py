@@ -14,7 +14,7 @@ from ..._client_interface import MAX_WAIT, Listener
 from ..._guard import Guard, may_be_time_limit, time_limit_in
 from ..._model import Body
 from ..._observing.call import ARRIVAL_WAIT
-from .peeking import PIECE, BodyBuffer, peek, wait_for_body
+from .peeking import PIECE, ReadAheadBuffer, peek, wait_for_body
 
 if TYPE_CHECKING:
     from httpx import AsyncByteStream, SyncByteStream
@@ -39,7 +39,7 @@ class _ReplayBase(_StreamWrapper):
         self._read_error = read_error
         self._chunks: deque[bytes] = deque()
 
-    def _keep(self, chunk: bytes, buffer: BodyBuffer, length: int | None) -> bool:
+    def _keep(self, chunk: bytes, buffer: ReadAheadBuffer, length: int | None) -> bool:
         """Keep a chunk for replay and add it to `buffer`. Return True to go on reading."""
         self._chunks.append(chunk)
         if not buffer.add(chunk):
@@ -62,7 +62,7 @@ class ReplayStream(_ReplayBase):
     def read_ahead(self, limit: int, length: int | None) -> Body:
         """Read and return the body, within `limit` bytes and `MAX_WAIT`, and keep it for replay."""
         self._rest: Iterator[bytes] = iter(self._source)
-        buffer = BodyBuffer(limit, MAX_WAIT)
+        buffer = ReadAheadBuffer(limit, MAX_WAIT)
         try:
             for chunk in self._rest:
                 if not self._keep(chunk, buffer, length):
@@ -95,7 +95,7 @@ class AsyncReplayStream(_ReplayBase):
         self._has_own_connection = has_own_connection
         if not has_own_connection:
             length = None  # Only reading to the end finishes the generators of a shared connection.
-        buffer = BodyBuffer(limit, MAX_WAIT)
+        buffer = ReadAheadBuffer(limit, MAX_WAIT)
         try:
             async for chunk in self._rest:
                 if not self._keep(chunk, buffer, length):

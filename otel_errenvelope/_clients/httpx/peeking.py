@@ -126,7 +126,7 @@ class _Received:
         self.network = connection._network_stream
         self._parser = connection._h11_state
         self._copy = copy.deepcopy(self._parser)
-        self._body = BodyBuffer(limit, seconds)
+        self._body = ReadAheadBuffer(limit, seconds)
         self._has_ended = False
         self._has_read = False
         self._parse()
@@ -179,7 +179,7 @@ def _raise(failure: Exception, *args: object, **kwargs: object) -> NoReturn:
     raise failure
 
 
-class BodyBuffer:
+class ReadAheadBuffer:
     """Collects the chunks of a body that we read ourselves, with a size limit and a deadline."""
 
     problem: Undecoded | None = None

@@ -19,6 +19,7 @@ from ..._patching import Function, Patch, restore, with_arguments
 from ..._retry import loop
 from ..._retry.attempt import note_failed, note_unseen
 from ..._retry.config import RetryConfig, config_for
+from ..._retry.retried_call import RetriedCall
 from .auth import AuthFlow, StartAgain, gains_by_starting_again
 from .send_options import current_send
 from .sender import AsyncHttpxSender, HttpxSender, SyncHttpxSender
@@ -111,7 +112,7 @@ class ClientRetries:
         request: Request,
         config: RetryConfig,
         send_hop: Function,
-    ) -> tuple[SenderT, loop.RetriedCall[Response] | None, AuthFlow | None]:
+    ) -> tuple[SenderT, RetriedCall[Response] | None, AuthFlow | None]:
         """Return a hop's sender, its retried call (None to send it once) and its auth flow."""
         flow, send = _flow.get(), current_send.get()
         flow = flow if flow is not None and flow.client is client else None

@@ -1,7 +1,4 @@
-"""Decides from the request and headers which 2xx bodies to search for a failure.
-
-Every successful call comes here, so this has to be quick.
-"""
+"""Decides from the request and headers which 2xx bodies to search for a failure."""
 
 from __future__ import annotations
 

@@ -60,7 +60,7 @@ async def test_the_span_ends_with_the_body_and_keeps_the_stock_end_time(caller, 
     assert telemetry.total("errenvelope.errors") == 1
 
 
-async def test_a_success_is_never_held(caller, server, telemetry):
+async def test_a_success_is_never_kept_open(caller, server, telemetry):
     telemetry.instrument()
     await caller.renew()
     withheld(server, 200)
@@ -148,7 +148,7 @@ async def test_aiohttp_needs_neither_a_read_nor_a_close(caller, server, telemetr
     assert await response.read() == BODY
 
 
-async def test_held_spans_are_bounded(caller, server, telemetry, monkeypatch):
+async def test_kept_spans_are_bounded(caller, server, telemetry, monkeypatch):
     monkeypatch.setattr(f"{PENDING}.MAX_PENDING", 3)
     telemetry.instrument()
     await caller.renew()
@@ -203,7 +203,7 @@ async def test_a_transport_that_raises_without_closing(http, server, telemetry):
     assert [ours(span).get("request_id") for span in spans] == [expected]
 
 
-async def test_a_span_that_cannot_be_held(http, server, telemetry, monkeypatch):
+async def test_a_span_that_cannot_be_kept_open(http, server, telemetry, monkeypatch):
     def refuse(span, name, value):
         if name == "end":
             raise AttributeError(name)
@@ -217,7 +217,7 @@ async def test_a_span_that_cannot_be_held(http, server, telemetry, monkeypatch):
     await http.close(response)
 
 
-HOLDING = """
+KEEPING = """
 import os, sys, warnings
 {first}
 from opentelemetry.sdk.trace import TracerProvider, export
@@ -256,14 +256,14 @@ ENDINGS = {
 @pytest.mark.skipif(sys.platform == "win32", reason="it forks")
 @pytest.mark.parametrize("library", LIBRARIES[:2])
 @pytest.mark.parametrize("ending", ENDINGS)
-def test_a_held_span_is_exported_once_however_the_process_goes_on(server, library, ending):
+def test_a_kept_span_is_exported_once_however_the_process_goes_on(server, library, ending):
     if ending == "gevent":
         pytest.importorskip("gevent")
     first, processor, then = ENDINGS[ending]
     if ending == "gevent":
         first = "sys.modules['trio'] = None\n" + first  # trio cannot be imported under gevent.
     withheld(server)
-    code = HOLDING.format(first=first, library=library, processor=processor, then=then)
+    code = KEEPING.format(first=first, library=library, processor=processor, then=then)
     done = python(code, server.url)
     [span] = map(json.loads, re.findall(r"(?ms)^\{.*?^\}", done.stdout))
     assert (span["attributes"]["request_id"], done.stderr) == ("req_1", "")
