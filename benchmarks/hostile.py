@@ -1,6 +1,8 @@
 """Hostile responses, each met in a process with capped memory and time. Exits with 1 on a miss.
 
 A cell gives the time and the memory that we add to the same call without us. It needs Linux.
+botocore reads and parses a whole error itself, so it gets only some of the responses. Each stream
+but the bombs ends in an error event, which has to be found.
 """
 
 import argparse

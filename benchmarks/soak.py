@@ -1,5 +1,6 @@
 """Mixed calls over threads and tasks, with ever-new hosts and codes. Exits with 1 on a leak.
 
+Retries are on. Some responses are closed unread, and some are streams that fail.
 The hosts are made up, and every call goes to our own server, as their proxy.
 """
 
