@@ -24,7 +24,7 @@ ClientT = TypeVar("ClientT")
 def decode(
     status: int, headers: Headers, body: bytes | str | None, *, url: object = None
 ) -> VendorError | None:
-    """Decode a response, or return `None` if it is no error. No content makes this raise.
+    """Decode a response, or return `None` if it is no error. It never raises for a bad body.
 
     `body` may still be compressed as its `Content-Encoding` says. `url` picks the profile. The
     method is unknown here, so the path alone decides whether to look for a failure inside a 2xx.

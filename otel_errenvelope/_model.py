@@ -128,6 +128,7 @@ class VendorError:
         _subclassing.adapt(cls, VendorError.__setstate__)
 
     def __setstate__(self, state: object) -> None:
+        """Load a pickle of any release, and fill in the fields that it lacks."""
         _subclassing.restore(self, VendorError, state)
         VendorError.__post_init__(self)  # Pickles of 0.1 and 0.2 have no fault.
 

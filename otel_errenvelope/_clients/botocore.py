@@ -122,6 +122,7 @@ class BotocoreClient(Client[_BotoResult]):
         return str(getattr(exception, "kwargs", {}).get("endpoint_url", ""))
 
     def probe(self, url: str) -> None:
+        """Make one DynamoDB call to `url`, for `doctor`, and ignore the error that it gets."""
         client = self._probing_client(url)
         with suppress(client.exceptions.ClientError):
             client.list_tables()

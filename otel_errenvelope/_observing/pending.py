@@ -69,7 +69,7 @@ _note_phase = _phases.move_to_end
 
 
 def switch_on(patches: PatchSet) -> None:
-    """Start tracking the garbage collector's phase, and hook the SDK's flush and shutdown."""
+    """Make the SDK's flush and shutdown finish pending listeners, and enable `is_collecting`."""
     gc.callbacks.append(_note_phase)  # type: ignore[arg-type]
     for module, classes in _FLUSHING.items():
         patches.add(module, partial(_flush_hooks, module, classes))

@@ -73,6 +73,7 @@ class SharedPacing(Pacing):
         self.fleet.deposit(host, retries)
 
     def hold(self, key: str, seconds: float) -> None:
+        """Make the calls with this `hold_key` wait `seconds`, here and in the other workers."""
         super().hold(key, seconds)
         self.fleet.hold(key, seconds)
 

@@ -105,6 +105,7 @@ class ListeningContent(PROXY):  # type: ignore[misc]
             response.content.on_eof(lambda: _call_if_alive(take_arrived))
 
     def __copy__(self) -> StreamReader:
+        """Return a copy of the wrapped reader, to which nobody listens."""
         return cast("StreamReader", copy.copy(self.__wrapped__))
 
     def peek(self, limit: int) -> Body:

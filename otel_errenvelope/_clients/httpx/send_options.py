@@ -30,7 +30,7 @@ class ClientSend:
     def reads_body_next(self) -> bool:
         """Return True if the client reads the body as soon as the transport returns.
 
-        A response hook runs before that, and may raise or mean to see the response unread.
+        It is False if the caller streams, or has a response hook, which may raise before the read.
         """
         return not self.is_streamed and not self.client.event_hooks["response"]
 

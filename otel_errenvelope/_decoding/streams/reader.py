@@ -9,7 +9,7 @@ from .events import ErrorEvent
 
 
 class StreamReader(Protocol):
-    """Searches one stream for an error, in bounded memory. No content makes it raise.
+    """Searches one stream for an error, in bounded memory. Bad bytes never make it raise.
 
     The first error is the stream's outcome, so there is no need to go on feeding after it.
     """
