@@ -295,6 +295,10 @@ def _wrap_init(initialise: Function) -> Function:
             if call is not None:
                 _report(call, response, failure)
             raise
+        except BaseException as exception:  # A job's time limit may end the read of the body.
+            if call is not None:
+                call.failed(exception)
+            raise
         if call is not None:
             _report(call, response, None)
 

@@ -11,9 +11,12 @@ from tests.support.cli import cli as cli
 from tests.support.clients import resolved
 from tests.support.exported_spans import console
 from tests.support.exported_spans import data as data
+from tests.support.retrying import AIOHTTP
 from tests.support.server import DROP, Raw, Reply, chunk, failure, head
 
 pytestmark = pytest.mark.usefixtures("patience")
+
+RETRYING_AIOHTTP = ["aiohttp"] if AIOHTTP else []  # Retries need 3.12 or later.
 
 
 @pytest.fixture
@@ -58,7 +61,7 @@ async def test_our_loop(http, server, telemetry, waits, logged, parent, both):
     assert both() == (5, 2, 0)
 
 
-@only("aiohttp")
+@only(*RETRYING_AIOHTTP)
 def test_our_loop_within_one_stock_span(caller, server, telemetry, waits, logged, parent, both):
     telemetry.instrument()
 
@@ -135,7 +138,7 @@ def test_abandoned_calls(caller, server, telemetry, both):
     assert both() == (2, 0, 1)
 
 
-@only("httpx", "aiohttp")
+@only("httpx", *RETRYING_AIOHTTP)
 def test_an_abandoned_resend(caller, server, telemetry, waits, parent, both):
     if caller.loop != "asyncio":
         pytest.skip("it cancels an asyncio task")
