@@ -147,4 +147,5 @@ def test_a_success_after_botocores_own_retry_has_no_stale_code(server, telemetry
         raises=None,
     )
     _, spans = compared(server, telemetry, case, way)
-    assert (spans, telemetry.total("errenvelope.errors")) == ([], 1)
+    assert list(map(ours, spans)) == [{"http.request.resend_count": 1}]
+    assert telemetry.total("errenvelope.errors") == 1
