@@ -16,7 +16,7 @@ from opentelemetry.trace import StatusCode
 
 from otel_errenvelope import error_of
 from tests.support import outages
-from tests.support.callers import every_caller, only
+from tests.support.callers import call_with_own_retries, every_caller, only
 from tests.support.clients import resolved
 from tests.support.outages import BRIEF, NO_SUCH_HOST, call
 from tests.support.server import DROP, Raw, Reply, chunk, failure, head
@@ -365,20 +365,10 @@ async def test_a_librarys_own_retries(caller, server, telemetry, monkeypatch, la
     telemetry.instrument()
     server.script(Raw(b"nonsense\r\n\r\n"), Raw(DROP), last)
     retry = import_module("urllib3").Retry(2)
-
-    async def send():
-        if caller.name == "requests":
-            adapter = caller.http.module.adapters.HTTPAdapter(max_retries=retry)
-            caller.http.client.mount("http://", adapter)
-            await caller.fetch(server.url)
-        elif caller.name == "urllib3":
-            caller.client.request("GET", server.url, retries=retry)
-        else:
-            monkeypatch.setattr("botocore.retries.standard.ExponentialBackoff._MAX_BACKOFF", 0)
-            server.script(Raw(DROP), Raw(DROP), last)
-            await resolved((await caller.client_for("dynamodb", server.url, 3)).list_tables())
-
-    await asyncio.gather(send(), return_exceptions=True)
+    if "botocore" in caller.name:
+        monkeypatch.setattr("botocore.retries.standard.ExponentialBackoff._MAX_BACKOFF", 0)
+        server.script(Raw(DROP), Raw(DROP), last)
+    await asyncio.gather(call_with_own_retries(caller, server.url, retry), return_exceptions=True)
     assert len(server.received) == 3
     status = getattr(last, "status", 0)
     found = ours(telemetry.span())

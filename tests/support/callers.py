@@ -277,3 +277,15 @@ class Botocore(Caller):
 def new_caller(kind):
     others = {"aiohttp": Aiohttp, "urllib3": Urllib3, "urllib": Urllib}
     return (Botocore if "botocore" in kind else others.get(kind, RequestsOrHttpx))(kind)
+
+
+async def call_with_own_retries(caller, url, retry):
+    """Make one call that the library retries: by urllib3's `retry`, or in botocore's 3 attempts."""
+    if caller.name == "requests":
+        adapter = caller.http.module.adapters.HTTPAdapter(max_retries=retry)
+        caller.http.client.mount("http://", adapter)
+        await caller.fetch(url)
+    elif caller.name == "urllib3":
+        caller.client.request("GET", url, retries=retry)
+    else:
+        await resolved((await caller.client_for("dynamodb", url, 3)).list_tables())

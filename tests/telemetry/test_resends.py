@@ -7,7 +7,7 @@ from importlib import import_module
 import pytest
 from opentelemetry.sdk.trace.sampling import ALWAYS_OFF, ALWAYS_ON
 
-from tests.support.callers import only
+from tests.support.callers import call_with_own_retries, only
 from tests.support.clients import resolved
 from tests.support.layers import client_with_layer
 from tests.support.retrying import RETRY_KINDS, WAYS, client_for, over, retrying, switch_on
@@ -191,14 +191,7 @@ async def test_a_librarys_own_loop(caller, server, sampler, monkeypatch, last):
     for _ in range(2):
         server.script(failure(500), Raw(DROP), last)
         with suppress(Exception):
-            if caller.name == "requests":
-                adapter = caller.http.module.adapters.HTTPAdapter(max_retries=retry)
-                caller.http.client.mount("http://", adapter)
-                await caller.fetch(server.url)
-            elif caller.name == "urllib3":
-                caller.client.request("GET", server.url, retries=retry)
-            else:
-                await resolved((await caller.client_for("dynamodb", server.url, 3)).list_tables())
+            await call_with_own_retries(caller, server.url, retry)
     assert totals(telemetry) == (6, 4 if last.status == 200 else 6, 4)
     if sampler is ALWAYS_ON:
         assert resend_counts(telemetry) == [2 if "botocore" in caller.name else None] * 2
