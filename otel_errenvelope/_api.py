@@ -10,7 +10,8 @@ from . import _clients, _state
 from ._decoding import responses, sdk_errors
 from ._guard import causes
 from ._model import DecodedError, PlainRequest, VendorError
-from ._observing import expectations, no_response
+from ._observing import expectations
+from ._observing.no_response import NO_RESPONSE, head_of, noted, verdict_on
 from ._observing.tracking import TrackedResponse, left_on, track
 
 if TYPE_CHECKING:
@@ -143,15 +144,13 @@ def _failure_in(chain: Sequence[BaseException], settings: Settings) -> DecodedEr
             continue
         if (failure := client.failure(cause)) is None:
             return None
-        if (verdict := no_response.noted(cause)) is not None:
+        if (verdict := noted(cause)) is not None:
             return verdict
         url = client.url_in(cause)
-        head = no_response.head_of(
-            client, settings, PlainRequest(None, url), no_response.NO_RESPONSE
-        )
+        head = head_of(client, settings, PlainRequest(None, url), NO_RESPONSE)
         if not url and (of_sdk := settings.registry.profile_for_module(type(chain[0]).__module__)):
             head = head._replace(profile=of_sdk)
-        return _with_expectations(chain[0], no_response.verdict_on(head, failure))
+        return _with_expectations(chain[0], verdict_on(head, failure))
     return None
 
 

@@ -98,8 +98,9 @@ def failed_connect(exception: BaseException, otherwise: Cause = "refused") -> Tr
 def relabelled(exception: BaseException, claimed: TransportFailure) -> TransportFailure | None:
     """Classify an exception that a custom transport or adapter raised, by what it wraps.
 
-    `claimed` is what its class means. That is no evidence that nothing was sent: httpx-aiohttp, for
-    one, raises `ConnectError` when a server hangs up after reading the whole request.
+    `claimed` is what its class means, and is returned only if the exception `is_bare`. A class is
+    no evidence that nothing was sent: httpx-aiohttp raises `ConnectError` when a server hangs up
+    after reading the whole request. So check `is_evidence_about` before resending a write.
     """
     if is_bare(exception):
         return claimed

@@ -125,5 +125,5 @@ def _count(recorder: Recorder, span: Span, head: responses.Head, verdict: Decode
 
 
 def _cause_in_body(failure: TransportFailure) -> Cause:
-    """Return `timeout`, `protocol` or else `disconnected`: other causes imply nothing arrived."""
+    """Return the cause for a body that broke off: `timeout`, `protocol` or `disconnected`."""
     return failure.cause if failure.cause in ("timeout", "protocol") else "disconnected"

@@ -45,6 +45,10 @@ class Send(NamedTuple):
         return cls(request.method, str(request.url), headers, status, exception)
 
     @property
+    def target(self) -> tuple[str | None, str]:
+        return self.method, self.url
+
+    @property
     def has_outcome(self) -> bool:
         return self.status is not None or self.exception is not None
 
@@ -172,9 +176,11 @@ class Attempt(Generic[ResponseT]):
     ) -> None:
         """Record a request that went out, and its outcome."""
         self.last_send = send = Send.of(request, status, exception)
-        self.unseen = [each for each in self.unseen if each[:2] != send[:2]]
-        # A library's hooks also see what precedes our request, such as a call for a token.
-        is_ours = self._watched_library is None or self.is_copy(request) or send[:2] == self._target
+        self.unseen = [each for each in self.unseen if each.target != send.target]
+        # Leave out of `sends` what a library's hooks see before our request, such as a token call.
+        is_ours = (
+            self._watched_library is None or self.is_copy(request) or send.target == self._target
+        )
         if self.sends or is_ours:
             self.sends.append(send)
 

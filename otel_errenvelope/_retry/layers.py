@@ -63,9 +63,11 @@ def other_write(
         suspects = [] if failure and not failure.may_have_run else [last]
     else:
         shown = [Send.of(each, None, None) for each in sender.requests_shown_by(attempt)]
-        shown += requests_that_raised(attempt.exception) if attempt.exception else []
-        is_broken_off = last is not None and attempt.exception is not None
-        suspects = [*attempt.unseen, *shown, *([last] if last and is_broken_off else [])]
+        suspects = [*attempt.unseen, *shown]
+        if attempt.exception is not None:
+            suspects += requests_that_raised(attempt.exception)
+            if last is not None:
+                suspects.append(last)  # The exception may come from reading its body.
     own_urls = [sender.url, *(send.url for send in attempt.sends[:1])]
     for send in suspects:
         is_own = any(_is_same_call(send, sender.method, url) for url in own_urls)

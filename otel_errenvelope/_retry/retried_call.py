@@ -52,6 +52,8 @@ class RetriedCall(Generic[ResponseT]):
     _hold_key: str | None = None
     #: Counts the resend of the last attempt that failed.
     _resend: resends.Resend | None = None
+    #: `resends.last_attempt` from before the current attempt, whose failure is another call's.
+    _earlier_attempt: resends.LastAttempt | None = None
     _skipped_seconds = 0.0
     _spans: AttemptSpans | None = None
 
@@ -240,7 +242,8 @@ class RetriedCall(Generic[ResponseT]):
             note_failed(sender.request, attempt.exception)
         if event is not None and (is_resend or attempt.was_retried_by_inner_loop()):
             attempt.mark_as_retried()
-        # An expected error is no give-up. It earns tokens back only if it is no sign of an outage.
+        # Treat an expected error as a success. Return the budget's tokens only if the error is
+        # final, since an expected 503 still shows an outage.
         is_healthy = attempt.exception is None and attempt.verdict is None
         if event is not None and attempt.is_expected:
             is_healthy = event.stop_reason == "not_retryable"
@@ -265,7 +268,7 @@ class RetriedCall(Generic[ResponseT]):
             self._spans.record_abandoned(self.number)
 
     def _note_failure(self, attempt: Attempt[ResponseT]) -> None:
-        """Fill in the attempt's `resend` and `is_expected`."""
+        """Note on a failed attempt how to count its resend, and whether its error is expected."""
         last = resends.last_attempt.get()
         attempt.resend = last.resend if last and last is not self._earlier_attempt else None
         if attempt.exception is not None:

@@ -93,9 +93,9 @@ class Recorder:
         return partial(self._add, self._resends, labels)
 
     def was_expected(self, error: VendorError) -> bool:
-        """Return True if the last error with this status and request id, or code, was expected.
+        """Return True if `error` was expected when it was last counted. `_identity` matches them.
 
-        The exceptions of boto3 and stripe keep no response, so only this links them to their span.
+        `error_of()` asks for the exceptions of boto3 and stripe, which keep no response.
         """
         return _identity(error) in self._expected
 
